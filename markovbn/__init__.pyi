@@ -1,0 +1,31 @@
+from . import datasets as datasets
+from . import ensembles as ensembles
+from . import plot as plot
+from . import timeseries as timeseries
+from .attractors.attractor import Attractor as Attractor
+from .attractors.methods import basins as basins
+from .attractors.result import Basins as Basins
+from .chain.matrices import perturbed_matrix as perturbed_matrix
+from .chain.matrices import transition_matrix as transition_matrix
+from .chain.operator import perturbed_operator as perturbed_operator
+from .chain.simulation import simulate as simulate
+from .errors import ConvergenceError as ConvergenceError
+from .errors import InputError as InputError
+from .errors import MarkovBNError as MarkovBNError
+from .errors import MarkovBNWarning as MarkovBNWarning
+from .errors import MissingExtraError as MissingExtraError
+from .errors import ParseError as ParseError
+from .errors import TooLargeError as TooLargeError
+from .formats import load as load
+from .formats import parse as parse
+from .formats import save as save
+from .longrun import Stationary as Stationary
+from .longrun import stationary as stationary
+from .network.network import Network as Network
+from .network.probabilistic import ProbabilisticNetwork as ProbabilisticNetwork
+from .network.sensitivity import node_sensitivity as node_sensitivity
+from .network.sensitivity import sensitivity as sensitivity
+from .network.wiring import excess as excess
+from .network.wiring import wiring_graph as wiring_graph
+
+__version__: str

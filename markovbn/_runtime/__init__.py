@@ -1,0 +1,1 @@
+"""Services that every stage uses: compilation, threads, memory, progress, checks, files."""

@@ -1,0 +1,106 @@
+"""Kernels: plain functions on arrays that numba compiles when they are first needed.
+
+Nothing here imports numba until a kernel runs compiled. Kernels are serial and release the GIL;
+`markovbn._runtime.threads` spreads them over cores. numba's own ``parallel=True`` is not used,
+since its thread layers either kill forked children or abort when two threads enter them.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import importlib
+import inspect
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any, Generic, ParamSpec, TypeVar
+
+P = ParamSpec("P")
+R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Loop steps that a kernel may spend in the interpreter, per process, before it is compiled.
+# They take about as long as loading numba and a cached kernel.
+INTERPRETED_STEPS = 200_000
+
+_lock = threading.RLock()
+_unregistered: list[Callable[..., Any]] = []
+
+
+def subkernel(function: F) -> F:
+    """Mark a function that kernels call. Called from Python, it stays a plain function."""
+    with _lock:
+        _unregistered.append(function)
+    return function
+
+
+class Kernel(Generic[P, R]):
+    """A function that is compiled, or loaded from the disk cache, at its first call."""
+
+    def __init__(self, function: Callable[P, R], options: dict[str, Any]) -> None:
+        functools.update_wrapper(self, function)
+        self.interpreted = function
+        self._options = options
+        self._compiled: Callable[P, R] | None = None
+        self._steps_interpreted = 0
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return (self._compiled or self._compile())(*args, **kwargs)
+
+    def for_steps(self, steps: int) -> Callable[P, R]:
+        """The quickest way to run about `steps` loop steps: tiny jobs skip compilation.
+
+        Use it only on kernels whose integer arithmetic is the same in NumPy and in numba.
+        """
+        if self._compiled:
+            return self._compiled
+        self._steps_interpreted += steps
+        return self.interpreted if self._steps_interpreted <= INTERPRETED_STEPS else self._compile()
+
+    def _compile(self) -> Callable[P, R]:
+        with _lock:
+            if self._compiled is None:
+                self._compiled = _dispatcher(self.interpreted, self._options)
+            return self._compiled
+
+
+def kernel(function: Callable[P, R]) -> Kernel[P, R]:
+    """Make a kernel of `function`, which takes arrays and numbers only."""
+    return Kernel(function, {})
+
+
+def kernel_with(**options: Any) -> Callable[[Callable[P, R]], Kernel[P, R]]:
+    """Like `kernel`, with further options for ``numba.njit``, such as ``fastmath``."""
+    return lambda function: Kernel(function, options)
+
+
+def _dispatcher(function: Any, options: dict[str, Any]) -> Any:
+    import numba.extending
+
+    importlib.import_module("markovbn._runtime.intrinsics")
+    while _unregistered:
+        numba.extending.register_jitable(error_model="numpy")(_unregistered.pop())
+    # numba's cache misses edits to callees in other files, so their digest goes into its key.
+    function.__qualname__ = f"{function.__name__}_{_source_digest(function)}"
+    options = {"nogil": True, "error_model": "numpy", **options}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No cache folder is writable.
+        return numba.njit(**options)(function)
+
+
+def _source_digest(function: FunctionType) -> str:
+    seen = {function}
+    pending = [function]
+    while pending:
+        caller = pending.pop()
+        for name in caller.__code__.co_names:
+            callee = caller.__globals__.get(name)
+            if isinstance(callee, FunctionType) and callee not in seen:
+                seen.add(callee)
+                pending.append(callee)
+    paths = sorted({Path(inspect.getfile(member)) for member in seen})
+    sources = b"".join(path.read_bytes() for path in paths if path.is_file())
+    return hashlib.sha256(sources).hexdigest()[:8]

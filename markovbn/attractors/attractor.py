@@ -1,0 +1,152 @@
+"""Attractors, as people see them and as the methods store them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovbn.network.states import index_to_bits
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Attractor:
+    """A closed class of states.
+
+    Attributes
+    ----------
+    nodes : tuple of str
+    states : ndarray of 0 and 1, shape (length, n)
+        A cycle starts at its smallest state and runs in time order. The states of any other
+        attractor are sorted. A chain without nodes has state indices here, shape (length,).
+    distribution : ndarray, shape (length,)
+        The long-run share of time spent in each state.
+    is_cycle : bool
+        Whether each state has one successor; a fixed point is a cycle of length 1.
+    """
+
+    nodes: tuple[str, ...]
+    states: NDArray[Any]
+    distribution: NDArray[np.float64]
+    is_cycle: bool
+
+    @property
+    def length(self) -> int:
+        """The number of states."""
+        return len(self.states)
+
+    @property
+    def fixed(self) -> dict[str, int]:
+        """The nodes that never change here, with their values."""
+        marks = zip(self.nodes, self.pattern, strict=True)
+        return {name: int(mark) for name, mark in marks if mark != "*"}
+
+    @property
+    def oscillating(self) -> tuple[str, ...]:
+        """The nodes that take both values here."""
+        marks = zip(self.nodes, self.pattern, strict=True)
+        return tuple(name for name, mark in marks if mark == "*")
+
+    @property
+    def pattern(self) -> str:
+        """One character a node: its fixed value, or * if it oscillates."""
+        if not self.nodes:
+            return ""
+        marks = self.states.min(axis=0) + self.states.max(axis=0)
+        return "".join(["0*1"[mark] for mark in marks.tolist()])
+
+    def to_frame(self) -> pd.DataFrame:
+        """The states, one row each, with one column a node."""
+        import pandas as pd
+
+        return pd.DataFrame(self.states.astype(np.int64), columns=list(self.nodes) or ["state"])
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __str__(self) -> str:
+        """The nodes that are on and those that oscillate, by name."""
+        if not self.nodes:
+            more = ", ..." if self.length > 8 else ""
+            return f"states {', '.join(map(str, self.states[:8]))}{more}"
+        groups = {
+            "on": [name for name, value in self.fixed.items() if value],
+            "oscillating": list(self.oscillating),
+        }
+        parts = [f"{title}: {', '.join(names)}" for title, names in groups.items() if names]
+        return "; ".join(parts) or "all off"
+
+    def __repr__(self) -> str:
+        return f"<Attractor of length {self.length}; {self}>"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Attractors(Sequence[Attractor]):
+    """All attractors in two arrays; an `Attractor` is made only when one is looked at.
+
+    Attractor i has the states ``_states[_offsets[i]:_offsets[i + 1]]``. They are either indices,
+    shape (total,), or rows made by ``numpy.packbits``, shape (total, ceil(n / 8)). Without
+    `_distribution` and `_is_cycle`, every attractor is a cycle.
+    """
+
+    _nodes: tuple[str, ...]
+    _states: NDArray[Any]
+    _offsets: NDArray[np.int64]
+    _distribution: NDArray[np.float64] | None = None
+    _is_cycle: NDArray[np.bool_] | None = None
+
+    @property
+    def lengths(self) -> NDArray[np.int64]:
+        """The number of states of each attractor."""
+        return np.diff(self._offsets)
+
+    def _bits(self, rows: slice = slice(None)) -> NDArray[Any]:
+        states, n = self._states[rows], len(self._nodes)
+        if states.ndim == 2:
+            return np.unpackbits(states, axis=1, count=n)
+        return index_to_bits(states, n) if n else states.copy()
+
+    def _patterns(self) -> list[str]:
+        """`Attractor.pattern` of every attractor, without making the attractors."""
+        n, starts = len(self._nodes), self._offsets[:-1]
+        if not n or not len(self):
+            return [""] * len(self)
+        always = Attractors(self._nodes, np.bitwise_and.reduceat(self._states, starts), starts)
+        ever = Attractors(self._nodes, np.bitwise_or.reduceat(self._states, starts), starts)
+        marks = np.frombuffer(b"0*1", np.uint8)[always._bits() + ever._bits()]
+        return np.ascontiguousarray(marks).view(f"S{n}").ravel().astype(str).tolist()
+
+    def __len__(self) -> int:
+        return len(self._offsets) - 1
+
+    @overload
+    def __getitem__(self, index: int) -> Attractor: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Attractor]: ...
+    def __getitem__(self, index: int | slice) -> Attractor | list[Attractor]:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"there is no attractor {index} among {len(self)}")
+        index = int(index) % len(self)
+        rows = slice(*self._offsets[index : index + 2])
+        states = self._bits(rows)
+        uniform = np.full(len(states), 1 / len(states))
+        return Attractor(
+            self._nodes,
+            states,
+            uniform if self._distribution is None else self._distribution[rows].copy(),
+            self._is_cycle is None or bool(self._is_cycle[index]),
+        )
+
+    def __repr__(self) -> str:
+        shown = [repr(attractor) for attractor in self[:10]]
+        if len(self) > 10:
+            shown.append(f"... and {len(self) - 10:,} more")
+        return "[" + ",\n ".join(shown) + "]"

@@ -1,0 +1,20 @@
+"""Numbers that summarise or compare distributions over basins."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def entropy(shares: NDArray[np.float64]) -> float:
+    """h = -Σ p ln p in nats, with 0 ln 0 = 0."""
+    positive = shares[shares > 0]
+    return 0.0 if len(positive) == 1 else float(-(positive * np.log(positive)).sum())
+
+
+def sigma(weights: NDArray[np.float64], nu: NDArray[np.float64]) -> float:
+    """The paper's σ: the Euclidean distance, divided by the number of attractors."""
+    return float(np.linalg.norm(weights - nu) / len(weights))
+
+
+def total_variation(first: NDArray[np.float64], second: NDArray[np.float64]) -> float:
+    """Half the L1 distance."""
+    return float(np.abs(first - second).sum() / 2)

@@ -1,0 +1,1 @@
+"""Networks to T, P and trajectories, for each update scheme."""

@@ -1,0 +1,60 @@
+"""The noise on a chain: each node's flip probability, and when the flips happen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from markovbn._runtime.checks import check_choice, check_number, unknown_node
+from markovbn.errors import InputError
+
+CONVENTIONS = ("after", "instead")
+MAX_Q = 0.5
+
+PerNode: TypeAlias = float | Mapping[str, float] | ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Checked flip probabilities `q`, shape (n,), and their convention."""
+
+    q: NDArray[np.float64]
+    convention: str
+
+    @property
+    def calm(self) -> float:
+        """The probability that no node flips in a step."""
+        return float(np.exp(np.log1p(-self.q).sum()))
+
+
+def make_noise(nodes: Sequence[str], q: PerNode, convention: str = "after") -> Noise:
+    """Check `q` and `convention`. In a mapping, a node that is left out has q = 0."""
+    check_choice("convention", convention, CONVENTIONS)
+    if not nodes:
+        raise InputError("noise flips nodes, and this chain has none: name them with nodes=")
+    return Noise(per_node("q", nodes, q, most=MAX_Q, default=0.0), convention)
+
+
+def per_node(
+    name: str, nodes: Sequence[str], given: Any, most: float, default: float
+) -> NDArray[np.float64]:
+    """One number from 0 to `most` for each node, from a number, a mapping or a sequence."""
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if hasattr(given, "items"):
+        values = dict.fromkeys(nodes, default)
+        for node, value in given.items():
+            if node not in values:
+                raise unknown_node(node, nodes)
+            values[node] = value
+        given = list(values.values())
+    elif isinstance(given, str) or not isinstance(given, Sequence):
+        return np.full(len(nodes), check_number(name, given, 0, most))
+    if len(given) != len(nodes):
+        raise InputError(f"{name} needs one value for each of {len(nodes)} nodes, not {len(given)}")
+    pairs = zip(nodes, given, strict=True)
+    return np.array([check_number(f"{name} of {node}", value, 0, most) for node, value in pairs])

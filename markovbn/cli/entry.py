@@ -1,0 +1,52 @@
+"""The `markovbn` program: finds the command, and turns errors into one message and a status."""
+
+import importlib
+import io
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from markovbn import __version__
+from markovbn._runtime.progress import showing_progress
+from markovbn.errors import MarkovBNError, MarkovBNWarning
+
+_COMMANDS = ("analyze", "convert", "estimate", "plot", "reproduce", "simulate")
+
+
+class _Program(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return importlib.import_module(f"markovbn.cli.{cmd_name}").command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        try:
+            with showing_progress(), warnings.catch_warnings():
+                warnings.simplefilter("always", MarkovBNWarning)
+                warnings.showwarning = _show_warning
+                return super().invoke(ctx)
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(130)
+        except BrokenPipeError:
+            raise  # click ends quietly when the reader, such as `head`, has left.
+        except (MarkovBNError, MemoryError, OSError) as error:
+            click.echo(f"Error: {str(error) or 'out of memory'}", err=True)
+            ctx.exit(2)
+
+
+def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+@click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="markovbn")
+def main() -> None:
+    """Markov analysis of Boolean networks: attractors, basin entropy and noise."""

@@ -1,0 +1,1 @@
+"""Rules, networks, their wiring and their sensitivity. Knows nothing of chains."""

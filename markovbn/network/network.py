@@ -1,0 +1,198 @@
+"""The deterministic Boolean network."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from markovbn.errors import InputError
+from markovbn.network.pinning import Pinning
+from markovbn.network.rule import COPY, Rule
+from markovbn.network.tables import pack_table
+
+
+@dataclass(frozen=True, repr=False)
+class Network:
+    """An immutable Boolean network: named nodes, each with one rule.
+
+    Make one with `markovbn.load`, `markovbn.parse` or a ``from_`` method; the constructor itself
+    is internal.
+
+    Attributes
+    ----------
+    nodes : tuple of str
+        The names. The first is the most significant bit of a state's index.
+    """
+
+    nodes: tuple[str, ...]
+    # Rule i reads, as its arguments, the distinct nodes at the positions _regulators[i].
+    _rules: tuple[Rule, ...]
+    _regulators: tuple[tuple[int, ...], ...]
+    _fixed: tuple[tuple[str, int], ...] = ()
+
+    @classmethod
+    def from_truth_tables(cls, tables: Mapping[str, tuple[Sequence[str], ArrayLike]]) -> Network:
+        """Build a network from each node's regulators and truth table.
+
+        Parameters
+        ----------
+        tables : mapping of str to (sequence of str, array_like)
+            For each node, its k regulators and its 2^k values in the rows 00, 01, 10, 11, the
+            first regulator being the most significant bit. A name without a table is an input.
+
+        Examples
+        --------
+        >>> Network.from_truth_tables({"A": (["A", "B"], [0, 1, 1, 1])})
+        <Network of 2 nodes: A, B; inputs: B>
+        """
+        return assemble({name: _table_rule(name, entry) for name, entry in tables.items()})
+
+    @classmethod
+    def from_successors(cls, successors: ArrayLike, nodes: Sequence[str] | None = None) -> Network:
+        """Build a network from the index of each state's successor.
+
+        Parameters
+        ----------
+        successors : array_like of int, shape (2^n,)
+        nodes : sequence of str, optional
+            The n names; by default x1, x2 and so on.
+
+        Examples
+        --------
+        >>> Network.from_successors([0, 3, 3, 2])
+        <Network of 2 nodes: x1, x2>
+        """
+        table = np.asarray(successors)
+        n = table.size.bit_length() - 1
+        if table.ndim != 1 or n < 1 or table.size != 1 << n or table.dtype.kind not in "iu":
+            raise InputError(
+                "successors must be a list of 2, 4, 8, ... integers, "
+                f"not an array of shape {table.shape} and type {table.dtype}"
+            )
+        for state in np.flatnonzero((table < 0) | (table >= table.size))[:1]:
+            raise InputError(
+                f"the successor of state {state} is {table[state]}, outside 0 to {table.size - 1}"
+            )
+        names = numbered_nodes(n) if nodes is None else check_names(nodes)
+        if len(names) != n:
+            raise InputError(f"{table.size} states need {n} node names, not {len(names)}")
+        rules = {}
+        for position, name in enumerate(names):
+            cube = (table >> (n - 1 - position) & 1).astype(bool).reshape((2,) * n)
+            read = [i for i in range(n) if (cube.take(0, i) != cube.take(1, i)).any()]
+            values = cube[tuple(slice(None) if i in read else 0 for i in range(n))].ravel()
+            rules[name] = Rule.from_table(len(read), pack_table(values)), [names[i] for i in read]
+        return assemble(rules)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The nodes that keep their value: those without a rule, or with the rule ``A, A``."""
+        return tuple(
+            name
+            for position, name in enumerate(self.nodes)
+            if self._regulators[position] == (position,) and self._rules[position] == COPY
+        )
+
+    @property
+    def fixed(self) -> dict[str, int]:
+        """The nodes that `fix` has removed, with their values."""
+        return dict(self._fixed)
+
+    def fix(self, values: Mapping[str, int]) -> Network:
+        """Pin nodes from time 0, which removes them from the state space and from the noise.
+
+        Parameters
+        ----------
+        values : mapping of str to 0 or 1
+            A knockout, an over-expression or a chosen input for each name.
+
+        Examples
+        --------
+        >>> Network.from_successors([0, 3, 3, 2]).fix({"x2": 0})
+        <Network of 1 node: x1; inputs: x1; fixed: x2=0>
+        """
+        pinning = Pinning(self.nodes, values, self.fixed)
+        pairs = [pinning.apply(self._rules[i], self._regulators[i]) for i in pinning.kept]
+        rules, regulators = zip(*pairs, strict=True)
+        return Network(pinning.nodes, rules, regulators, pinning.fixed)
+
+    def __repr__(self) -> str:
+        return describe("Network", self.nodes, self.inputs, self.fixed)
+
+
+def assemble(rules: Mapping[str, tuple[Rule, Sequence[str]]]) -> Network:
+    """The network with these rules and regulators; names without a rule follow as inputs."""
+    positions = node_positions(rules, (names for _, names in rules.values()))
+    inputs = range(len(rules), len(positions))
+    regulators = [tuple(positions[name] for name in names) for _, names in rules.values()]
+    return Network(
+        tuple(positions),
+        tuple(rule for rule, _ in rules.values()) + (COPY,) * len(inputs),
+        (*regulators, *((position,) for position in inputs)),
+    )
+
+
+def node_positions(targets: Iterable[str], regulators: Iterable[Sequence[str]]) -> dict[str, int]:
+    """The node order: the targets of rules, then other names in order of first use."""
+    names = dict.fromkeys(targets)
+    for group in regulators:
+        names.update(dict.fromkeys(group))
+    return {name: position for position, name in enumerate(check_names(names))}
+
+
+def check_names(names: Iterable[str]) -> tuple[str, ...]:
+    """`names` as a tuple, if they are distinct, non-empty strings and there is at least one."""
+    seen: dict[str, None] = {}
+    for name in names:
+        if not isinstance(name, str) or not name:
+            raise InputError(f"a node's name must be a non-empty string, not {name!r}")
+        if name in seen:
+            raise InputError(f"the name {name!r} is given twice")
+        seen[str(name)] = None
+    if not seen:
+        raise InputError("a network needs at least one node")
+    return tuple(seen)
+
+
+def numbered_nodes(n: int) -> tuple[str, ...]:
+    """The names x1 to xn."""
+    return tuple(f"x{number}" for number in range(1, n + 1))
+
+
+def describe(
+    kind: str, nodes: Sequence[str], inputs: Sequence[str], fixed: Mapping[str, int]
+) -> str:
+    """A network's ``repr``: one line, however large it is."""
+
+    def shorten(names: Sequence[str]) -> str:
+        return ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
+
+    parts = [f"{kind} of {len(nodes)} node{'s' * (len(nodes) != 1)}: {shorten(nodes)}"]
+    if inputs:
+        parts.append(f"inputs: {shorten(inputs)}")
+    if fixed:
+        parts.append(f"fixed: {shorten([f'{name}={value}' for name, value in fixed.items()])}")
+    return f"<{'; '.join(parts)}>"
+
+
+def _table_rule(name: str, entry: Any) -> tuple[Rule, tuple[str, ...]]:
+    try:
+        regulators, table = entry
+        names = (regulators,) if isinstance(regulators, str) else tuple(regulators)
+        values = np.asarray(table)
+    except (TypeError, ValueError):
+        raise InputError(f"the entry of {name} must be a pair (regulators, truth table)") from None
+    if len(set(names)) != len(names):
+        raise InputError(f"the regulators of {name} repeat a name: {names}")
+    if values.shape != (1 << len(names),):
+        raise InputError(
+            f"the truth table of {name} needs {1 << len(names)} values for its {len(names)} "
+            f"regulators, but has shape {values.shape}"
+        )
+    if values.dtype.kind not in "biuf" or not np.isin(values, (0, 1)).all():
+        raise InputError(f"the truth table of {name} may hold only 0 and 1")
+    return Rule.from_table(len(names), pack_table(values)), names

@@ -1,0 +1,127 @@
+"""Running many independent tasks on joblib, with seeds that do not depend on who runs them."""
+
+import hashlib
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from typing import Any, TypeVar
+
+from markovbn._runtime.checks import Seed, check_count, make_rng
+from markovbn._runtime.progress import progress_bar, showing_progress
+from markovbn.errors import InputError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+# A double holds this many bits, so a seed survives R and a row of floats.
+_SEED_BITS = 53
+# A batch is long enough to hide the cost of sending it, and short enough to lose little in a kill.
+_BATCH_SECONDS = 0.25
+_LARGEST_BATCH = 1000
+
+
+def root_seed(seed: Seed) -> int:
+    """The whole number that all seeds of a run derive from; an int stands for itself."""
+    rng = make_rng(seed)
+    if hasattr(seed, "__index__"):
+        return check_count("seed", seed)
+    return int(rng.integers(1 << _SEED_BITS))
+
+
+def task_seed(root: int, *key: int | str) -> int:
+    """The seed of the task named by `key`: a 53-bit hash of the root seed and the key."""
+    digest = hashlib.blake2b("\0".join(map(str, (root, *key))).encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little") >> (64 - _SEED_BITS)
+
+
+def run_tasks(
+    work: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    *,
+    n_jobs: int | None = None,
+    label: str | None = None,
+) -> Generator[Result, None, None]:
+    """Yield ``work(task)`` for every task, in order, as the results come in.
+
+    The tasks go to joblib's active backend in batches, so ``parallel_config(backend="dask")``
+    sends them to a cluster. `work` is sent with every batch and may be a closure. It should take
+    its randomness from `task_seed`, keyed by the task.
+
+    Parameters
+    ----------
+    work : callable
+    tasks : sequence
+        It is only sliced, so a ``range`` costs no memory.
+    n_jobs : int, optional
+        As in joblib, but the default is that of ``parallel_config``, or else every core.
+    label : str, optional
+        The title of a progress bar, shown on a terminal or in a notebook. None shows no bar.
+    """
+    workers = _worker_count(n_jobs)
+    results = (
+        ([work(task)] for task in tasks) if workers is None else _in_batches(work, tasks, workers)
+    )
+    try:
+        with ExitStack() as stack:
+            # The switch is held only while the bar is made, since it must not span a yield.
+            with showing_progress():
+                advance = stack.enter_context(progress_bar(label, len(tasks)))
+            for batch in results:
+                advance(len(batch))
+                yield from batch
+    finally:
+        results.close()
+
+
+def _worker_count(n_jobs: Any) -> int | None:
+    """The workers to ask joblib for, or None to run here."""
+    from joblib import effective_n_jobs
+    from joblib.parallel import get_active_backend
+
+    backend, configured = get_active_backend()
+    if n_jobs is None:
+        n_jobs = configured or -1
+    if isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs == 0:
+        raise InputError(
+            f"n_jobs must be a number of workers, or -1 for every core, not {n_jobs!r}"
+        )
+    if n_jobs == 1:
+        return None
+    # A cluster reports its threads of the moment; joblib would take 1 to mean this process.
+    count = effective_n_jobs(int(n_jobs))
+    return max(count, 2) if hasattr(backend, "client") else count if count > 1 else None
+
+
+def _in_batches(
+    work: Callable[[Task], Result], tasks: Sequence[Task], workers: int
+) -> Generator[list[Result], None, None]:
+    from joblib import Parallel, delayed
+
+    size = 1
+
+    def batches() -> Iterator[Any]:
+        start = 0
+        while start < len(tasks):
+            # Batches shrink towards the end, so that the workers finish together.
+            stop = start + max(1, min(size, (len(tasks) - start) // (4 * workers)))
+            yield delayed(_run_batch)(work, tasks[start:stop])
+            start = stop
+
+    running = Parallel(workers, return_as="generator", batch_size=1)(batches())
+    try:
+        for results, seconds in running:
+            fitting = int(len(results) * _BATCH_SECONDS / max(seconds, 1e-6))
+            size = max(1, min(fitting, 8 * len(results), _LARGEST_BATCH))
+            yield results
+    except GeneratorExit:
+        # The caller has failed or was interrupted. Closing joblib's generator would add a warning
+        # to that; an error thrown into it only stops the workers.
+        with suppress(InterruptedError):
+            running.throw(InterruptedError())
+        raise
+
+
+def _run_batch(work: Callable[[Task], Result], tasks: Sequence[Task]) -> tuple[list[Result], float]:
+    start = time.perf_counter()
+    results = [work(task) for task in tasks]
+    return results, time.perf_counter() - start

@@ -29,3 +29,4 @@ from .network.wiring import excess as excess
 from .network.wiring import wiring_graph as wiring_graph
 
 __version__: str
+from .chain.state_graph import state_graph as state_graph

@@ -1,0 +1,159 @@
+"""The deterministic chain in which all nodes update at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovbn._runtime.memory import require_memory
+from markovbn._runtime.threads import run_chunks
+from markovbn.chain import state_set_kernels
+from markovbn.chain.base import Chain
+from markovbn.chain.program import compile_rules
+from markovbn.chain.state_set import StateSet
+from markovbn.chain.state_set_kernels import States
+from markovbn.chain.successor_kernels import advance_states, enumerate_successors
+from markovbn.errors import TooLargeError
+from markovbn.network.network import Network
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+MAX_NODES = 32
+ADVICE = 'Use method="symbolic" or method="sample" with basins, or fix some nodes.'
+# Words in a row of the interpreter, and states in one call: both sized for the second-level cache.
+_BLOCK_WORDS = 128
+_CHUNK = 1 << 18
+
+
+class SynchronousChain(Chain):
+    """T as a map: each state has one successor.
+
+    Attributes
+    ----------
+    network : Network
+    program : Program
+    repeats : int
+        How many states each successor that `scan` shows stands for: nodes that no rule reads
+        are not enumerated.
+    """
+
+    update = "synchronous"
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.nodes = network.nodes
+        self.size = 1 << len(self.nodes)
+        pairs = zip(network._rules, network._regulators, strict=True)
+        self.program = compile_rules(len(self.nodes), pairs)
+        self._read = np.array(sorted(set().union(*network._regulators), reverse=True), np.int64)
+        self.repeats = self.size >> len(self._read)
+        self._successors: States | None = None
+        self._scanned: States | None = None
+        self._image: StateSet | None = None
+
+    def require(self, n_bytes: float, task: str) -> None:
+        """Refuse `task` if it needs too much memory, or state indices of more than 32 bits."""
+        task = f"{task} of a network with {len(self.nodes)} nodes"
+        require_memory(n_bytes, task, ADVICE)
+        if len(self.nodes) > MAX_NODES:
+            raise TooLargeError(f"{task} is beyond the limit of {MAX_NODES} nodes. {ADVICE}")
+
+    @property
+    def successors(self) -> States:
+        """Each state's successor: 4 bytes a state, kept once made."""
+        if self._successors is None:
+            self.require(4 * self.size, "the successor table")
+            varied = np.arange(len(self.nodes) - 1, -1, -1, dtype=np.int64)
+            table = np.empty(max(self.size, 64), np.uint32)
+            run_chunks(
+                lambda start, stop, _: self._enumerate(varied, start, table[start:stop]),
+                len(table),
+                _CHUNK,
+                "successors",
+            )
+            self._successors = table[: self.size]
+        return self._successors
+
+    @property
+    def image(self) -> StateSet:
+        """The states that have a predecessor: 1.5 bits a state, kept once made."""
+        if self._image is None:
+            self.require(self.size * 3 // 16, "enumerating the states")
+            bitmap = np.zeros(max(1, self.size >> 6), np.uint64)
+            mark = state_set_kernels.mark.for_steps(2 * self.size)
+            self.scan(lambda successors, _: mark(bitmap, successors), "successors")
+            self._image = StateSet(bitmap)
+        return self._image
+
+    def scan(self, visit: Callable[[States, int], object], label: str) -> None:
+        """Call ``visit(successors, thread)`` on pieces of the successor table, without keeping it.
+
+        Each entry stands for `repeats` states, and the pieces come in no set order.
+        """
+        total = self.size // self.repeats
+        if total <= _CHUNK:
+            if self._scanned is None:
+                piece = np.empty(max(total, 64), np.uint32)
+                self._enumerate(self._read, 0, piece)
+                self._scanned = piece[:total]
+            visit(self._scanned, 0)
+            return
+        pieces: dict[int, States] = {}
+
+        def work(start: int, stop: int, thread: int) -> None:
+            if thread not in pieces:
+                pieces[thread] = np.empty(_CHUNK, np.uint32)
+            self._enumerate(self._read, start, pieces[thread])
+            visit(pieces[thread], thread)
+
+        run_chunks(work, total, _CHUNK, label)
+
+    def advance(self, states: States, steps: int = 1) -> None:
+        """Move each of `states`, a contiguous uint32 array, `steps` ≥ 1 steps on, in place."""
+        code, tables, _, n, _ = self.program
+        advance = advance_states.for_steps((steps * len(code) + 1000) * (len(states) // 64 + 1))
+
+        def work(start: int, stop: int, _: int) -> None:
+            words = min(_BLOCK_WORDS, -(-(stop - start) // 64))
+            padded = np.zeros(stop - start + (start - stop) % (64 * words), np.uint32)
+            padded[: stop - start] = states[start:stop]
+            blocks = padded.view(np.uint64).reshape(-1, 32, words)
+            advance(code, tables, self.program.workspace(words), n, steps, blocks)
+            states[start:stop] = padded[: stop - start]
+
+        if len(states):
+            run_chunks(work, len(states), _CHUNK, "image")
+
+    def image_successors(self) -> States:
+        """T on its image: for each member, by rank, the rank of its successor."""
+        states = self.image.members()
+        self.advance(states)
+        self.image.replace_by_ranks(states)
+        return states
+
+    def matrix(self) -> csr_array:
+        from scipy.sparse import csr_array
+
+        index_type = np.int32 if self.size < 2**31 else np.int64
+        self.require(self.size * (12 + 2 * np.dtype(index_type).itemsize), "the matrix T")
+        arrays = self.successors.astype(index_type), np.arange(self.size + 1, dtype=index_type)
+        return csr_array((np.ones(self.size), *arrays), shape=(self.size, self.size))
+
+    def push(self, mass: NDArray[np.float64]) -> NDArray[np.float64]:
+        pushed = np.zeros(self.size)
+        np.add.at(pushed, self.successors, mass)
+        return pushed
+
+    def pull(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return values[self.successors]
+
+    def _enumerate(self, varied: NDArray[np.int64], first: int, piece: States) -> None:
+        code, tables, _, n, _ = self.program
+        words = min(_BLOCK_WORDS, len(piece) >> 6)
+        blocks = piece.view(np.uint64).reshape(-1, 32, words)
+        run = enumerate_successors.for_steps((len(code) + 500) * (self.size // 64 + 1))
+        run(code, tables, self.program.workspace(words), n, varied, first, blocks)

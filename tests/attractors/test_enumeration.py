@@ -1,0 +1,105 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+
+import markovbn as mb
+from markovbn._runtime.memory import memory_budget
+from markovbn.network.states import bits_to_index, index_to_bits
+from tests import corpus, reference
+
+
+def shift_register(n, first):
+    """Each node copies the one before it; the first has the table `first` on the last."""
+    tables = {f"x{i}": ([f"x{(i - 1) % n}"], [0, 1] if i else first) for i in range(n)}
+    return mb.Network.from_truth_tables(tables)
+
+
+def check_against_walk(net, successors):
+    cycles, labels, times = reference.walk_basins(successors)
+    found = mb.basins(net, method="enumeration")
+    assert [tuple(bits_to_index(a.states)) for a in found.attractors] == cycles
+    assert found.sizes.tolist() == np.bincount(labels).tolist()
+    assert found.weights.tolist() == (np.bincount(labels) / len(labels)).tolist()
+    assert (found.mean_transient, found.max_transient) == (np.mean(times), max(times))
+    states = index_to_bits(np.arange(len(labels)), len(net.nodes))
+    assert found.basin_of(states).tolist() == labels
+
+
+@given(reference.table_strategy(max_n=8))
+def test_random_networks_match_a_plain_walk(tables):
+    check_against_walk(mb.Network.from_truth_tables(tables), reference.table_successors(tables))
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 6, 7, 11])
+def test_random_maps_match_a_plain_walk(n):
+    successors = np.random.default_rng(n).integers(0, 2**n, 2**n).tolist()
+    check_against_walk(mb.Network.from_successors(successors), successors)
+
+
+def test_two_node_example():
+    found = mb.basins(mb.Network.from_successors([0, 3, 3, 2]))
+    assert [a.states.tolist() for a in found.attractors] == [[[0, 0]], [[1, 0], [1, 1]]]
+    assert found.weights.tolist() == [0.25, 0.75]
+    assert found.entropy == pytest.approx(math.log(4) - 0.75 * math.log(3), abs=1e-15)
+    assert found.basin_of({"x2": 1, "x1": 0}) == found.basin_of("01") == found.basin_of([0, 1]) == 1
+
+
+def test_a_counter_has_the_longest_possible_transient():
+    size = 2**12
+    found = mb.basins(mb.Network.from_successors(np.minimum(np.arange(size) + 1, size - 1)))
+    assert (found.max_transient, found.mean_transient) == (size - 1, (size - 1) / 2)
+    assert found.basin_of([0] * 12) == 0
+
+
+def test_loop_of_22_nodes_has_one_attractor_a_necklace():
+    found = mb.basins(shift_register(22, [0, 1]), method="enumeration")
+    assert len(found.attractors) == sum(2 ** math.gcd(i, 22) for i in range(22)) // 22
+    assert (found.sizes == found.attractors.lengths).all()
+    assert found.max_transient == 0
+
+
+def test_twenty_inputs():
+    tables = {"out": (["x0", "x1"], [0, 0, 0, 1])}
+    tables.update({f"x{i}": ([f"x{i}"], [0, 1]) for i in range(20)})
+    found = mb.basins(mb.Network.from_truth_tables(tables), method="enumeration")
+    assert len(found.attractors) == 2**20
+    assert found.entropy == pytest.approx(20 * math.log(2), abs=1e-12)
+    assert (found.mean_transient, found.max_transient) == (0.5, 1)
+
+
+@pytest.mark.parametrize("threads", ["1", "3"])
+def test_a_draining_register_on_any_number_of_threads(threads, monkeypatch):
+    monkeypatch.setenv("MARKOVBN_THREADS", threads)
+    found = mb.basins(shift_register(21, [0, 0]), method="enumeration")
+    assert (found.sizes.tolist(), found.max_transient) == ([2**21], 21)
+    assert found.mean_transient == 20 + 2**-21
+
+
+def test_results_pickle_small_and_still_locate():
+    found = mb.basins(shift_register(20, [1, 1]), method="enumeration")
+    stored = pickle.dumps(found)
+    assert len(stored) < 10_000
+    assert pickle.loads(stored).basin_of([0] * 20) == 0
+
+
+@pytest.mark.parametrize("n", [33, 60, 1100])
+def test_too_many_nodes_are_refused_with_advice(n):
+    with pytest.raises(mb.TooLargeError, match=rf"{n} nodes.*symbolic"):
+        mb.basins(shift_register(n, [0, 1]), method="enumeration")
+
+
+def test_a_large_image_is_refused_with_its_size():
+    with memory_budget(1e6), pytest.raises(MemoryError, match=r"262,144 reachable.*MB"):
+        mb.basins(shift_register(18, [0, 1]), method="enumeration")
+
+
+@pytest.mark.parametrize("row", corpus.cases(corpus.answers("synchronous"), lambda r: r["model"]))
+def test_published_models(row):
+    found = mb.basins(mb.load(corpus.model_path(row["model"])), method="enumeration")
+    assert len(found.attractors) == int(row["attractors"])
+    assert found.entropy == pytest.approx(float(row["entropy"]), abs=1e-10)
+    assert found.mean_transient == pytest.approx(float(row["mean_transient"]), abs=1e-10)
+    assert found.max_transient == int(row["max_transient"])

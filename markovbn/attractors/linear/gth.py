@@ -1,0 +1,118 @@
+"""Dense GTH elimination, in blocks so that BLAS does the work: k³ time, k² memory."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from markovbn.attractors.linear.gth_kernels import Floats, factor_panel
+from markovbn.errors import ConvergenceError
+
+EPS = float(np.finfo(np.float64).eps)
+_PANEL = 64
+# A leak this slow is too small to move the heaviest state, yet keeps every number in range.
+PROBING_LEAK = 1e-150
+
+
+class OutOfRangeError(ConvergenceError):
+    """A solution that floating-point numbers cannot hold."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(
+            "the chain leaves some of its states so rarely that the expected time in them "
+            "is beyond the range of floating-point numbers (1e308)"
+        )
+
+
+def in_range(values: Floats) -> Floats:
+    """`values`, if they are all finite."""
+    if not np.isfinite(values).all():
+        raise OutOfRangeError
+    return values
+
+
+class DenseFactor:
+    """The LU factors of A = diag(row sums of `rates` + `exits`) - `rates`.
+
+    The diagonal of `rates` is ignored. Every state must be able to reach an exit.
+    """
+
+    def __init__(self, rates: ArrayLike, exits: ArrayLike) -> None:
+        self._lu = np.negative(rates, dtype=np.float64, order="C")
+        with np.errstate(all="ignore"):
+            _factor(self._lu, np.array(exits, dtype=np.float64))
+        self.nbytes = self._lu.nbytes
+
+    def left(self, b: Floats) -> Floats:
+        """The x with x A = b; b has shape (k,) or (rows, k)."""
+        return in_range(_lower(self._lu, _upper(self._lu, b.T, "T"), "T").T)
+
+    def right(self, c: Floats) -> Floats:
+        """The y with A y = c; c has shape (k,) or (k, columns)."""
+        return in_range(_upper(self._lu, _lower(self._lu, c)))
+
+
+def gth_stationary(rates: ArrayLike) -> Floats:
+    """The stationary distribution of an irreducible chain; the diagonal of `rates` is ignored."""
+    dense = np.asarray(rates, dtype=np.float64)
+    size = len(dense)
+    if size == 1:
+        return np.ones(1)
+
+    def relative_to(anchor: int) -> tuple[Floats, float]:
+        rest = np.arange(size) != anchor
+        factor = DenseFactor(dense[rest][:, rest], dense[rest, anchor])
+        return np.insert(factor.left(dense[anchor, rest]), anchor, 1.0), 0.0
+
+    def probe() -> Floats:
+        return DenseFactor(dense, np.full(size, PROBING_LEAK)).left(np.ones(size))
+
+    return anchored(relative_to, probe)[0]
+
+
+def anchored(
+    relative_to: Callable[[int], tuple[Floats, float]], probe: Callable[[], Floats]
+) -> tuple[Floats, float]:
+    """A distribution and its error, from masses relative to one state, the anchor.
+
+    The first state serves unless it is so light that the others overflow. Then the largest
+    entry of `probe` takes its place.
+    """
+    try:
+        masses, error = relative_to(0)
+    except OutOfRangeError:
+        masses, error = relative_to(int(probe().argmax()))
+    masses /= masses.max()
+    return masses / masses.sum(), error
+
+
+def _factor(a: Floats, exits: Floats) -> None:
+    """Factor in place. Off the diagonal `a` is never positive, so no step cancels."""
+    size = len(exits)
+    if size <= _PANEL:
+        panel = -a
+        factor_panel.for_steps(size**3 // 3)(panel, exits)
+        if not (panel.diagonal() > 1e-300).all():
+            raise OutOfRangeError
+        a[:] = -panel
+        np.fill_diagonal(a, panel.diagonal())
+        return
+    top, rest = slice(size // 2), slice(size // 2, None)
+    _factor(a[top, top], exits[top] - a[top, rest].sum(axis=1))
+    corner = np.ascontiguousarray(a[top, top])
+    a[top, rest] = _lower(corner, a[top, rest])
+    a[rest, top] = _upper(corner, a[rest, top].T, "T").T
+    a[rest, rest] -= a[rest, top] @ a[top, rest]
+    _factor(a[rest, rest], exits[rest] - a[rest, top] @ _lower(corner, exits[top]))
+
+
+def _lower(lu: Floats, b: Floats, trans: str = "N") -> Floats:
+    from scipy.linalg import solve_triangular
+
+    return solve_triangular(lu, b, trans, lower=True, unit_diagonal=True, check_finite=False)
+
+
+def _upper(lu: Floats, b: Floats, trans: str = "N") -> Floats:
+    from scipy.linalg import solve_triangular
+
+    return solve_triangular(lu, b, trans, check_finite=False)

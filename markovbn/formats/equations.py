@@ -1,0 +1,64 @@
+"""Rules as equations: BooleanNet's ``A* = B and not C`` and papers' ``A ← B ∧ ¬C``."""
+
+import re
+
+from markovbn.formats.statements import Statement, build_network, not_a_rule, spans, target_name
+from markovbn.network.expression import ExpressionParser
+from markovbn.network.expression_tokens import NAME, Document, listed, unquote
+from markovbn.network.probabilistic import AnyNetwork
+
+HEAD = re.compile(
+    rf"(?:(?P<rank>[0-9]++)\s*+:(?!=)\s*+)?(?P<target>{NAME})[^\S\n]*+"
+    r"(?:(?P<star>[*∗'′’])|(?P<time>[(\[]\s*+t\s*+(?P<next>\+\s*+1\s*+)?[)\]]))?[^\S\n]*+"
+    r"(?::=|=(?![=>])|<-(?!>)|[←⟵⇐≔])"
+)
+_ALSO = re.compile(rf"\s*+({NAME})\s*+=")
+_INITIAL = re.compile(r"\s*+(?:true|false|random|on|off|[01]|\([-+0-9.,eE\s]++\))", re.IGNORECASE)
+
+
+def read_equations(document: Document) -> AnyNetwork:
+    """Read equations whose comments are blanked.
+
+    Where rules are marked, as ``A* =``, ``A' =`` or ``A(t+1) =``, a plain ``A = True`` is an
+    initial value. Every analysis chooses its own starting states, so those are not kept.
+    """
+    heads = []
+    for start, end in list(spans(document, HEAD.match)):
+        head = HEAD.match(document.text, start, end)
+        if not head:
+            raise not_a_rule(document, start, end, "A = B AND NOT C")
+        heads.append((head, start + len(document.text[start:end].rstrip(", \t"))))
+    marked = {unquote(head["target"]) for head, _ in heads if head["star"] or head["time"]}
+    statements = []
+    initial: dict[str, None] = {}
+    for head, end in heads:
+        if marked and not (head["star"] or head["time"]):
+            initial.update(dict.fromkeys(_initialised(document, head, end, marked)))
+        else:
+            now = -1 if head["time"] and not head["next"] else 0
+            target = target_name(document, head)
+            statements.append(Statement(target, head.start("target"), head.end(), end, now=now))
+    if ranked := next((head for head, _ in heads if head["rank"]), None):
+        document.note("ranks are ignored: the analysis sets the update scheme", ranked.start())
+    if free := [name for name in initial if name not in marked]:
+        document.note(
+            f"initial values are ignored, so these nodes without a rule are free inputs: "
+            f"{listed(free)}; pin them with fix (--fix)"
+        )
+    return build_network(document, statements, initial)
+
+
+def _initialised(document: Document, head: re.Match[str], end: int, marked: set[str]) -> list[str]:
+    """The names that a line such as ``A = B = False`` gives an initial value."""
+    names, start = [target_name(document, head)], head.end()
+    while also := _ALSO.match(document.text, start, end):
+        names.append(unquote(also[1]))
+        start = also.end()
+    if not _INITIAL.fullmatch(document.text, start, end):
+        ExpressionParser(document, marked).parse(start, end)
+        raise document.error(
+            head.start(),
+            f"this line is neither an initial value (True, False or Random) nor marked as a rule "
+            f"like the others; for a rule write '{head['target']}* = ...'",
+        )
+    return names

@@ -46,9 +46,10 @@ def run_network(
                 high = low + 1
             deterministic = first_rule[high] - first_rule[low] == high - low
             if deterministic:
-                run_span(code, tables, rows, starts[first_rule[low]], starts[first_rule[high]])
+                begin, end = int(first_rule[low]), int(first_rule[high])
+                run_span(code, tables, rows, starts[begin], starts[end])
             for node in range(low, high):
-                rule = first_rule[node]
+                rule = int(first_rule[node])
                 if not deterministic:
                     rule = _pick(rule_odds, rule, first_rule[node + 1], draws[step, n + node])
                     run_span(code, tables, rows, starts[rule], starts[rule + 1])

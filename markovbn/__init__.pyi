@@ -29,4 +29,5 @@ from .network.wiring import excess as excess
 from .network.wiring import wiring_graph as wiring_graph
 
 __version__: str
+from .chain.explicit import MatrixChain as MatrixChain
 from .chain.state_graph import state_graph as state_graph

@@ -20,7 +20,8 @@ def test_intervals_cover_on_slow_chains(shares):
     found = [occupancy(sticky_labels(shares, 0.02, 8000, rng), len(shares)) for _ in range(50)]
     low, high = np.array([one.entropy_interval for one in found]).T
     assert np.mean((low <= h) & (h <= high)) >= 0.88
-    assert np.median(high - low) < 0.45
+    error = np.sqrt(np.mean([(one.entropy - h) ** 2 for one in found]))
+    assert np.median(high - low) < 8 * error
     ends = np.array([one.intervals for one in found])
     assert np.mean((ends[..., 0] <= shares) & (shares <= ends[..., 1])) >= 0.88
 

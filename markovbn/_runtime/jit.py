@@ -24,6 +24,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Loop steps that a kernel may spend in the interpreter, per process, before it is compiled.
 # They take about as long as loading numba and a cached kernel.
 INTERPRETED_STEPS = 200_000
+# Charged for each call, so that a loop over many tiny jobs soon runs compiled.
+_STEPS_PER_CALL = 2_000
 
 _lock = threading.RLock()
 _unregistered: list[Callable[..., Any]] = []
@@ -56,7 +58,7 @@ class Kernel(Generic[P, R]):
         """
         if self._compiled:
             return self._compiled
-        self._steps_interpreted += steps
+        self._steps_interpreted += steps + _STEPS_PER_CALL
         return self.interpreted if self._steps_interpreted <= INTERPRETED_STEPS else self._compile()
 
     def _compile(self) -> Callable[P, R]:

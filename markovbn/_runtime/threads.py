@@ -24,14 +24,18 @@ def thread_count() -> int:
 
 
 def run_chunks(
-    work: Callable[[int, int, int], object], total: int, chunk: int, label: str | None = None
+    work: Callable[[int, int, int], object],
+    total: int,
+    chunk: int,
+    label: str | None = None,
+    threads: int | None = None,
 ) -> None:
     """Call ``work(start, stop, thread)`` on every chunk of ``range(total)``.
 
-    ``thread`` is below `thread_count`, and no two calls with the same one overlap, so it can
-    index scratch space. Ctrl-C and errors take effect between chunks: keep a chunk well under a
-    second. With a `label`, the command line shows progress. No thread outlives the call, so
-    forking afterwards is safe.
+    ``thread`` is below `threads`, by default `thread_count`, and no two calls with the same one
+    overlap, so it can index scratch space. Ctrl-C and errors take effect between chunks: keep a
+    chunk well under a second. With a `label`, the command line shows progress. No thread outlives
+    the call, so forking afterwards is safe.
     """
     if total <= chunk:
         work(0, total, 0)
@@ -55,7 +59,7 @@ def run_chunks(
             failures.append(failure)
 
     with progress_bar(label, total) as advance:
-        count = min(thread_count(), -(-total // chunk))
+        count = min(threads or thread_count(), -(-total // chunk))
         others = [threading.Thread(target=drain, args=(i, advance)) for i in range(1, count)]
         for other in others:
             other.start()

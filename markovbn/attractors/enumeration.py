@@ -2,7 +2,7 @@
 
 One scan marks T's image, and a walk over the image finds the cycles and labels it. A second scan
 counts each state into the basin of its successor. Time is linear in 2^n. Memory is 1.5 bits a
-state and 12 to 16 bytes for each state of the image, which in real models is tiny.
+state and 8 bytes for each state of the image, which in real models is tiny.
 """
 
 from __future__ import annotations
@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from markovbn._runtime.progress import progress_bar
+from markovbn._runtime.threads import run_chunks
 from markovbn.attractors import enumeration_kernels as kernels
 from markovbn.attractors.attractor import Attractors
-from markovbn.attractors.enumeration_kernels import Counts, Labels
+from markovbn.attractors.enumeration_kernels import TAG, VALUE, Cells, Counts
 from markovbn.attractors.measures import entropy
 from markovbn.attractors.result import Basins
 from markovbn.chain.state_set_kernels import States
@@ -30,55 +30,43 @@ _PADDING = 16
 
 
 class Decomposition(NamedTuple):
-    """A map's graph. For a chain, the states are the ranks in its image.
+    """T's graph on its image, whose states are numbered by rank.
 
     Attractor i is ``cycles[offsets[i]:offsets[i + 1]]``, in time order from its smallest state.
     `label` is each state's attractor, and `depth` the number of steps to it.
     """
 
     successor: States
-    label: Labels
-    depth: Labels
+    label: NDArray[np.int32]
+    depth: NDArray[np.int32]
     cycles: States
     offsets: Counts
 
 
 def decompose(chain: SynchronousChain) -> Decomposition:
-    """The cycles, labels and depths on T's image."""
-    size = chain.image.size
-    chain.require(12 * size, f"labelling the {size:,} reachable states")
-    if size >= 2**31:
-        raise TooLargeError(f"{size:,} states are reachable, more than can be labelled. {ADVICE}")
+    """The successors, cycles, labels and depths on T's image."""
+    _require_image(chain, 20)
     successor = chain.image_successors()
-    label, depth = np.full(size, kernels.UNSEEN, np.int32), np.empty(size, np.int32)
-    found = np.zeros(2, np.int64)
-    walk = kernels.walk.for_steps(4 * size)
-    if size <= _WALK_CHUNK:
-        walk(successor, label, depth, 0, size, found)
-    else:
-        with progress_bar("attractors", size) as advance:
-            for start in range(0, size, _WALK_CHUNK):
-                stop = min(start + _WALK_CHUNK, size)
-                walk(successor, label, depth, start, stop, found)
-                advance(stop - start)
-    count, cyclic = found.tolist()
-    chain.require(4 * cyclic + 40 * count, f"listing the {count:,} attractors")
-    cycles, offsets = np.empty(cyclic, np.uint32), np.zeros(count + 1, np.int64)
-    kernels.order_cycles.for_steps(2 * size)(successor, label, depth, cycles, offsets)
-    return Decomposition(successor, label, depth, cycles, offsets)
+    cells, cycles, offsets, _ = _walk_image(chain, successor)
+    return Decomposition(successor, cells[:, TAG].copy(), cells[:, VALUE].copy(), cycles, offsets)
 
 
 def enumerate_basins(chain: SynchronousChain, parts: Decomposition | None = None) -> Basins:
     """The basins of `chain`; pass its decomposition if it is at hand."""
-    label, depth, cycles, offsets = (parts or decompose(chain))[1:]
+    if parts is None:
+        _require_image(chain, 8)
+        cells, cycles, offsets, deepest = _walk_image(chain)
+    else:
+        cells = np.stack([parts.label, parts.depth], axis=1)
+        cycles, offsets, deepest = parts.cycles, parts.offsets, int(parts.depth.max())
     if len(cycles) == chain.size:
         sizes, steps, longest, states = np.diff(offsets), 0, 0, cycles
     else:
-        sizes, steps = _count(chain, label, depth, len(offsets) - 1)
+        sizes, steps = _count(chain, cells, len(offsets) - 1)
         # A state is one step further out than its successor, unless it lies on a cycle.
         steps += chain.size - len(cycles)
-        longest = int(depth.max()) + 1
-        del label, depth
+        longest = deepest + 1
+        del cells
         states = chain.image.members()[cycles]
     attractors = Attractors(chain.nodes, states, offsets)
     weights = sizes / chain.size
@@ -116,7 +104,40 @@ class CycleLocator:
         return np.searchsorted(self._attractors._offsets, positions, side="right") - 1
 
 
-def _count(chain: SynchronousChain, label: Labels, depth: Labels, count: int) -> tuple[Counts, int]:
+def _require_image(chain: SynchronousChain, bytes_each: int) -> None:
+    size = chain.image.size
+    chain.require(bytes_each * size, f"labelling the {size:,} reachable states")
+    if size >= 2**31:
+        raise TooLargeError(f"{size:,} states are reachable, more than can be labelled. {ADVICE}")
+
+
+def _walk_image(
+    chain: SynchronousChain, successor: States | None = None
+) -> tuple[Cells, States, Counts, int]:
+    """The finished cells, the cycles with their offsets, and the greatest depth."""
+    size = chain.image.size
+    cells = np.empty((size, 2), np.int32)
+    if successor is None:
+        successor = chain.image_successors(cells.view(np.uint32).ravel()[size:])
+    kernels.fill_cells.for_steps(size)(successor, cells)
+    found = np.zeros(2, np.int64)
+    walk = kernels.walk.for_steps(6 * size)
+    run_chunks(
+        lambda start, stop, _: walk(cells, start, stop, found),
+        size,
+        _WALK_CHUNK,
+        "attractors",
+        threads=1,
+    )
+    count, cyclic = found.tolist()
+    chain.require(4 * cyclic + 40 * count, f"listing the {count:,} attractors")
+    cycles, offsets = np.empty(cyclic, np.uint32), np.zeros(count + 1, np.int64)
+    order = np.empty(count, np.int32)
+    deepest = kernels.order_cycles.for_steps(3 * size)(cells, order, cycles, offsets)
+    return cells, cycles, offsets, deepest
+
+
+def _count(chain: SynchronousChain, cells: Cells, count: int) -> tuple[Counts, int]:
     """The basin sizes, and the summed depth of all states' successors."""
     image = chain.image
     tally = kernels.tally.for_steps(5 * chain.size)
@@ -126,9 +147,7 @@ def _count(chain: SynchronousChain, label: Labels, depth: Labels, count: int) ->
     def visit(successors: States, thread: int) -> None:
         if thread not in by_thread:
             by_thread[thread] = np.zeros(count + _PADDING, np.int64)
-        depths.append(
-            tally(image.bitmap, image.before, label, depth, successors, by_thread[thread])
-        )
+        depths.append(tally(image.bitmap, image.before, cells, successors, by_thread[thread]))
 
     chain.scan(visit, "basins")
     sizes, *others = by_thread.values()

@@ -1,74 +1,133 @@
-"""Kernels on the graph of a map, in which each state has one successor."""
+"""Kernels on the graph of a map, in which each state has one successor.
+
+The walk is bound by memory latency, so all that it knows of a state is in one 8-byte *cell*, a row
+(tag, value) of int32 that changes its meaning as the work goes on:
+
+=====================  ===================  ==============
+state                  tag                  value
+=====================  ===================  ==============
+not yet reached        _UNSEEN              successor
+on the current path    _ON_PATH             successor
+on cycle i             _ON_CYCLE - i        successor
+finished               its attractor        steps to it
+=====================  ===================  ==============
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from markovbn._runtime.jit import kernel
+from markovbn._runtime.jit import kernel, subkernel
 from markovbn.chain.evaluation_kernels import Words
 from markovbn.chain.state_set_kernels import States, rank
 
-UNSEEN, _ON_PATH = -1, -2
+TAG, VALUE = 0, 1
+_UNSEEN, _ON_PATH, _ON_CYCLE = -1, -2, -3
+_NO_CYCLE_IS_LOWER = -(2**31)
+# Paths scouted at once, and how far; and the number of cells that fit in the caches anyway.
+_SCOUTS, _SCOUT_STEPS, _CACHED = 64, 48, 1 << 18
 
-Labels = NDArray[np.int32]
+Cells = NDArray[np.int32]
 Counts = NDArray[np.int64]
 
 
 @kernel
-def walk(
-    successor: States, label: Labels, depth: Labels, start: int, stop: int, found: Counts
-) -> None:
-    """Label all that the states `start` to `stop` reach, and give each its distance to a cycle.
+def fill_cells(successor: States, cells: Cells) -> None:
+    """Start each cell unseen. `successor` may be the second half of the cells' own memory."""
+    for state in range(len(successor)):
+        cells[state, VALUE] = successor[state]
+        cells[state, TAG] = _UNSEEN
+
+
+@kernel
+def walk(cells: Cells, start: int, stop: int, found: Counts) -> None:
+    """Follow the states `start` to `stop` to their cycles, and settle all that lies on the way.
 
     `found` counts the cycles, which are numbered as they turn up, and the states on them.
     """
+    front = np.empty(_SCOUTS, np.int32)
     for first in range(start, stop):
-        state, length = np.uint32(first), 0
-        while label[state] == UNSEEN:
-            label[state], depth[state] = _ON_PATH, length
-            state, length = successor[state], length + 1
-        if label[state] == _ON_PATH:
-            number, tail, base = int(found[0]), int(depth[state]), 0
+        if first % _SCOUTS == 0:
+            _scout(cells, first, _UNSEEN, front)
+        state, length = first, 0
+        while cells[state, TAG] == _UNSEEN:
+            cells[state, TAG] = _ON_PATH
+            state, length = int(cells[state, VALUE]), length + 1
+        if cells[state, TAG] == _ON_PATH:
+            while cells[state, TAG] == _ON_PATH:
+                cells[state, TAG] = _ON_CYCLE - found[0]
+                state, length = int(cells[state, VALUE]), length - 1
+                found[1] += 1
             found[0] += 1
-            found[1] += length - tail
-        else:
-            number, tail, base = int(label[state]), length, int(depth[state])
-        state = np.uint32(first)
+        number, base = int(cells[state, TAG]), int(cells[state, VALUE])
+        if number < 0:
+            number, base = _ON_CYCLE - number, 0
+        state = first
         for step in range(length):
-            label[state], depth[state] = number, base + max(tail - step, 0)
-            state = successor[state]
+            following = int(cells[state, VALUE])
+            cells[state, TAG], cells[state, VALUE] = number, base + length - step
+            state = following
 
 
 @kernel
-def order_cycles(
-    successor: States, label: Labels, depth: Labels, cycles: States, offsets: Counts
-) -> None:
-    """List the cycles by their smallest states, each in time order, and renumber the labels."""
-    order = np.full(len(offsets) - 1, UNSEEN, np.int32)
-    count = position = 0
-    for first in range(len(successor)):
-        if depth[first] == 0 and order[label[first]] == UNSEEN:
-            order[label[first]] = count
-            state = np.uint32(first)
-            while True:
+def order_cycles(cells: Cells, order: Cells, cycles: States, offsets: Counts) -> int:
+    """Finish every cell, and list the cycles by their smallest states, each in time order.
+
+    `order` is scratch space with one entry a cycle. Returns the greatest depth.
+    """
+    count = position = deepest = 0
+    front = np.empty(_SCOUTS, np.int32)
+    for first in range(len(cells)):
+        if first % _SCOUTS == 0:
+            _scout(cells, first, _NO_CYCLE_IS_LOWER, front)
+        if cells[first, TAG] < 0:
+            number, state = _ON_CYCLE - int(cells[first, TAG]), first
+            while cells[state, TAG] < 0:
                 cycles[position] = state
                 position += 1
-                state = successor[state]
-                if state == first:
-                    break
+                following = int(cells[state, VALUE])
+                cells[state, TAG], cells[state, VALUE] = number, 0
+                state = following
+            order[number] = count
             count += 1
             offsets[count] = position
-    for first in range(len(successor)):
-        label[first] = order[label[first]]
+    for first in range(len(cells)):
+        cells[first, TAG] = order[cells[first, TAG]]
+        deepest = max(deepest, int(cells[first, VALUE]))
+    return deepest
 
 
 @kernel
-def tally(
-    bitmap: Words, before: States, label: Labels, depth: Labels, states: States, sizes: Counts
-) -> int:
+def tally(bitmap: Words, before: States, cells: Cells, states: States, sizes: Counts) -> int:
     """Count `states`, which lie in the image, into their basins; return their summed depth."""
     total = 0
     for i in range(len(states)):
         member = rank(bitmap, before, states[i])
-        sizes[np.uint32(label[member])] += 1
-        total += int(depth[member])
+        sizes[np.uint32(cells[member, TAG])] += 1
+        total += int(cells[member, VALUE])
     return total
+
+
+@subkernel
+def _scout(cells: Cells, first: int, lowest_tag: int, front: Cells) -> None:
+    """Pull into the cache the paths from the next states, through cells tagged `lowest_tag` to -1.
+
+    One path waits for memory at each step; many paths in lockstep wait together.
+    """
+    if len(cells) <= _CACHED:
+        return
+    stop = min(first + len(front), len(cells))
+    count = 0
+    for state in range(first, stop):
+        front[count] = state
+        count += (lowest_tag <= cells[state, TAG]) & (cells[state, TAG] < 0)
+    for _ in range(_SCOUT_STEPS):
+        for path in range(count):
+            front[path] = cells[front[path], VALUE]
+        kept = 0
+        for path in range(count):
+            state = front[kept] = front[path]
+            is_open = (lowest_tag <= cells[state, TAG]) & (cells[state, TAG] < 0)
+            kept += is_open & (state >= stop)
+        count = kept
+        if count == 0:
+            break

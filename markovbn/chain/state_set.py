@@ -21,9 +21,9 @@ class StateSet:
         self.before = np.empty(len(bitmap), np.uint32)
         self.size = kernels.count_members.for_steps(len(bitmap))(bitmap, self.before)
 
-    def members(self) -> States:
-        """The states in ascending order, as a new array."""
-        members = np.empty(self.size, np.uint32)
+    def members(self, out: States | None = None) -> States:
+        """The states in ascending order, in `out` or in a new array."""
+        members = np.empty(self.size, np.uint32) if out is None else out
         kernels.list_members.for_steps(self.size + len(self.bitmap))(self.bitmap, members)
         return members
 

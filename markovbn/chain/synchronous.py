@@ -128,9 +128,9 @@ class SynchronousChain(Chain):
         if len(states):
             run_chunks(work, len(states), _CHUNK, "image")
 
-    def image_successors(self) -> States:
+    def image_successors(self, out: States | None = None) -> States:
         """T on its image: for each member, by rank, the rank of its successor."""
-        states = self.image.members()
+        states = self.image.members(out)
         self.advance(states)
         self.image.replace_by_ranks(states)
         return states

@@ -27,13 +27,14 @@ def stacked(*decorators: Callable[[Command], Command]) -> Callable[[Command], Co
     return decorate
 
 
-# Gives `model`, `fix` and `file_format`, for `open_model`.
+# Gives `model`, `fix`, `file_format` and `encoding`, for `open_model`.
 model_options: Callable[[Any], Any] = stacked(
     click.argument("model"),
     click.option("--fix", multiple=True, metavar="NODE=0|1", help="Pin a node. Repeatable."),
     click.option(
         "--format", "file_format", metavar="NAME", help="The model's format, if not as recognised."
     ),
+    click.option("--encoding", metavar="NAME", help="The file's encoding, such as cp1252."),
 )
 
 # Gives `update`, and `rate` for `node_numbers`.
@@ -69,7 +70,9 @@ noise_options: Callable[[Any], Any] = stacked(
 )
 
 
-def open_model(model: str, fix: Sequence[str] = (), file_format: str | None = None) -> AnyNetwork:
+def open_model(
+    model: str, fix: Sequence[str] = (), file_format: str | None = None, encoding: str | None = None
+) -> AnyNetwork:
     """The network in a file, on standard input ("-") or bundled under that name, with pins."""
     from markovbn import datasets, formats
 
@@ -80,7 +83,7 @@ def open_model(model: str, fix: Sequence[str] = (), file_format: str | None = No
         bundled = ", ".join(datasets.names())
         raise InputError(f"{model}: no such file, and no bundled model ({bundled})")
     else:
-        net = formats.load(model, format=file_format)
+        net = formats.load(model, format=file_format, encoding=encoding)
     pins = _assignments("--fix", fix)
     for node, value in pins.items():
         if node is None or value not in ("0", "1"):

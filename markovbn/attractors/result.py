@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,10 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovbn.attractors.attractor import Attractors
+from markovbn.errors import InputError
 from markovbn.network.states import State, state_bits
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# What a locator answers for a state that can reach several attractors, or none that is listed.
+UNDECIDED, UNLISTED = -1, -2
+
+_ROWS_SHOWN = 5
+_WIDTH = 88
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -24,15 +33,18 @@ class Basins:
     ----------
     nodes : tuple of str
     attractors : sequence of Attractor
-        Ordered by their smallest state.
+        Ordered by their smallest state. See `complete`.
     weights : ndarray
-        w, the probability of ending in each attractor.
+        w, the probability of ending in each listed attractor. It is never rescaled, so it sums to
+        less than 1 when the list is partial.
     entropy : float
-        h = -Σ w ln w, in nats.
+        h = -Σ w ln w in nats, over all attractors, listed or not.
     mean_transient : float
-        The expected number of steps until an attractor is reached.
+        The expected number of steps until an attractor is reached. NaN if it is not known, and
+        then `notes` says why.
     max_transient : int or float
-        The longest transient; in a random chain, the longest expected one.
+        The longest transient; in a random chain, the longest expected one. From samples, the
+        longest seen. NaN if it is not known.
     sizes : ndarray of int or None
         The number of states that reach each attractor and no other: the strong basins.
     weak_sizes : ndarray of int or None
@@ -40,9 +52,25 @@ class Basins:
     update, method : str
         The update scheme, and the method that gave this result.
     exact : bool
-        False for an estimate from samples.
+        False if the weights and the entropy are estimated from samples.
     error : float
         An estimate of the numerical error of the weights, summed; 0 where states were counted.
+        Sampling error is in the intervals.
+    entropy_interval, transient_interval : (float, float) or None
+        95% intervals for `entropy` and `mean_transient`. Each is None unless that is an estimate.
+    weight_intervals : ndarray of shape (attractors, 2) or None
+        A 95% interval for each estimated weight.
+    samples : int
+        The number of trajectories behind an estimate.
+    unseen : float
+        The estimated weight of the attractors that no trajectory reached.
+    unsettled : float
+        The share of trajectories that were not shown to have reached an attractor.
+    trap_spaces : tuple of (str, float)
+        Sampled attractors of a random chain that have too many states to list: the pattern of a
+        subspace that is proved to hold just that attractor, and its weight.
+    notes : tuple of str
+        What a reader of the numbers must know, in sentences.
     """
 
     nodes: tuple[str, ...]
@@ -57,8 +85,30 @@ class Basins:
     method: str
     exact: bool = True
     error: float = 0.0
-    # Maps rows of bits to the numbers of their attractors. It must pickle.
+    entropy_interval: tuple[float, float] | None = None
+    transient_interval: tuple[float, float] | None = None
+    weight_intervals: NDArray[np.float64] | None = None
+    samples: int = 0
+    unseen: float = 0.0
+    unsettled: float = 0.0
+    trap_spaces: tuple[tuple[str, float], ...] = ()
+    notes: tuple[str, ...] = ()
+    # Attractors that were counted or seen, but are not in the list.
+    _unlisted: int = 0
+    # Maps rows of bits (indices, in a chain without nodes) to attractor numbers. It must pickle.
     _locate: Callable[[NDArray[Any]], NDArray[np.int64]]
+    # In a random chain, maps one state to the probability of each attractor.
+    _absorb: Callable[[NDArray[Any]], NDArray[np.float64]] | None = None
+
+    @property
+    def n_attractors(self) -> int:
+        """The number of attractors, listed or not; from samples, the number seen."""
+        return len(self.attractors) + self._unlisted
+
+    @property
+    def complete(self) -> bool:
+        """Whether `attractors` is known to hold every attractor."""
+        return self.exact and not self._unlisted
 
     def basin_of(self, state: State) -> Any:
         """The number of the attractor that a state flows to.
@@ -66,26 +116,88 @@ class Basins:
         Parameters
         ----------
         state : mapping, str, array_like or DataFrame
-            One state, by node name or as n values; or a table with one state a row.
+            One state, by node name or as n values; or a table with one state a row. The states
+            of a matrix without node names are its row numbers.
 
         Returns
         -------
         int, or ndarray of int for a table
+
+        Raises
+        ------
+        InputError
+            If the state can reach several attractors, or its attractor is not listed.
         """
-        bits = state_bits(self.nodes, state)
-        labels = self._locate(np.atleast_2d(bits))
-        return int(labels[0]) if bits.ndim == 1 else labels
+        states, single = self._checked(state)
+        labels = self._locate(states)
+        for row in np.flatnonzero(labels < 0)[:1]:
+            which = "this state" if single else f"the state in row {row}"
+            raise InputError(
+                f"{which} can reach several attractors; use absorption_probabilities"
+                if labels[row] == UNDECIDED
+                else f"{which} is not known to flow to one of the listed attractors"
+            )
+        return int(labels[0]) if single else labels
+
+    def absorption_probabilities(self, state: State) -> NDArray[np.float64]:
+        """The probability of ending in each attractor from one state, shape (attractors,)."""
+        states, _ = self._checked(state)
+        if len(states) != 1:
+            raise InputError(f"expected one state, not a table of {len(states)}")
+        if self._absorb is not None:
+            return self._absorb(np.asarray(states[0]))
+        probabilities = np.zeros(len(self.attractors))
+        probabilities[self.basin_of(states)] = 1
+        return probabilities
 
     def to_frame(self) -> pd.DataFrame:
-        """One row an attractor: its length, weight, basin size and pattern."""
+        """One row an attractor: its length, weight, basin size or interval, and pattern."""
         import pandas as pd
 
-        columns = {"length": self.attractors.lengths, "weight": self.weights, "size": self.sizes}
+        columns: dict[str, Any] = {"length": self.attractors.lengths, "weight": self.weights}
+        if self.weight_intervals is not None:
+            columns["weight_low"], columns["weight_high"] = self.weight_intervals.T
+        if self.sizes is not None:
+            columns["size"] = self.sizes
+            if self.weak_sizes is not None and not np.array_equal(self.sizes, self.weak_sizes):
+                columns["weak_size"] = self.weak_sizes
         frame = pd.DataFrame({**columns, "pattern": self.attractors._patterns()})
         return frame.rename_axis("attractor")
 
+    def _checked(self, state: Any) -> tuple[NDArray[Any], bool]:
+        """The states with one a row, and whether a single one was given."""
+        if self.nodes:
+            bits = state_bits(self.nodes, state)
+            return np.atleast_2d(bits), bits.ndim == 1
+        indices = np.asarray(state)
+        if indices.ndim > 1 or indices.dtype.kind not in "iu":
+            raise InputError(
+                f"a state of a matrix without node names is a row number, not {state!r}"
+            )
+        return np.atleast_1d(indices), indices.ndim == 0
+
     def __repr__(self) -> str:
-        return (
-            f"<Basins: {len(self.attractors):,} attractors, entropy {self.entropy:.6g}; "
-            f"{self.update}, {'exact' if self.exact else 'estimated'}, by {self.method}>"
-        )
+        count, listed = self.n_attractors, len(self.attractors)
+        how = "exact" if self.exact else f"estimated from {self.samples:,} trajectories"
+        lines = [
+            f"Basins: {count:,} attractor{'s' * (count != 1)}{'' if self.exact else ' seen'} "
+            f"({self.update}, {how}, by {self.method})",
+            f"entropy {_with_interval(self.entropy, self.entropy_interval)}, "
+            f"mean transient {_with_interval(self.mean_transient, self.transient_interval)}",
+        ]
+        if not self.exact:
+            lines.append(f"unseen weight {self.unseen:.3g}, unsettled {self.unsettled:.3g}")
+        if listed:
+            lines.append(f"{'':>6} {'length':>7} {'weight':>11}")
+        lengths = self.attractors.lengths
+        for i in sorted(np.argsort(-self.weights, kind="stable")[:_ROWS_SHOWN].tolist()):
+            described = textwrap.shorten(str(self.attractors[i]), _WIDTH - 28, placeholder=" ...")
+            lines.append(f"{i:>6} {lengths[i]:>7} {self.weights[i]:>11.6g}  {described}")
+        if listed > _ROWS_SHOWN:
+            lines.append(f"... and {listed - _ROWS_SHOWN:,} more in to_frame(), none heavier")
+        return "\n".join(lines + [textwrap.fill(note, _WIDTH) for note in self.notes])
+
+
+def _with_interval(value: float, interval: tuple[float, float] | None) -> str:
+    text = "unknown" if math.isnan(value) else f"{value:.6g}"
+    return text if interval is None else f"{text} (95%: {interval[0]:.6g} to {interval[1]:.6g})"

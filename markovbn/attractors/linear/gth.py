@@ -1,7 +1,5 @@
 """Dense GTH elimination, in blocks so that BLAS does the work: k³ time, k² memory."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -59,31 +57,19 @@ def gth_stationary(rates: ArrayLike) -> Floats:
     if size == 1:
         return np.ones(1)
 
-    def relative_to(anchor: int) -> tuple[Floats, float]:
+    def relative_to(anchor: int) -> Floats:
         rest = np.arange(size) != anchor
         factor = DenseFactor(dense[rest][:, rest], dense[rest, anchor])
-        return np.insert(factor.left(dense[anchor, rest]), anchor, 1.0), 0.0
+        return np.insert(factor.left(dense[anchor, rest]), anchor, 1.0)
 
-    def probe() -> Floats:
-        return DenseFactor(dense, np.full(size, PROBING_LEAK)).left(np.ones(size))
-
-    return anchored(relative_to, probe)[0]
-
-
-def anchored(
-    relative_to: Callable[[int], tuple[Floats, float]], probe: Callable[[], Floats]
-) -> tuple[Floats, float]:
-    """A distribution and its error, from masses relative to one state, the anchor.
-
-    The first state serves unless it is so light that the others overflow. Then the largest
-    entry of `probe` takes its place.
-    """
     try:
-        masses, error = relative_to(0)
+        masses = relative_to(0)
     except OutOfRangeError:
-        masses, error = relative_to(int(probe().argmax()))
+        # The first state is so light that other masses overflow: take the heaviest instead.
+        probe = DenseFactor(dense, np.full(size, PROBING_LEAK)).left(np.ones(size))
+        masses = relative_to(int(probe.argmax()))
     masses /= masses.max()
-    return masses / masses.sum(), error
+    return masses / masses.sum()
 
 
 def _factor(a: Floats, exits: Floats) -> None:

@@ -1,0 +1,206 @@
+"""The closed classes of any chain, and the linear systems of its transient states.
+
+Time and memory are linear in the chain's transitions, apart from the solves inside large strong
+components. Nothing has the size states × attractors.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from markovbn._runtime.progress import progress_bar
+from markovbn.attractors import absorption_kernels as kernels
+from markovbn.attractors.absorption_kernels import SEVERAL, Counts
+from markovbn.attractors.attractor import Attractors
+from markovbn.attractors.linear.blocks import BlockSolver, Labeller, strong_labels
+from markovbn.attractors.linear.gth import EPS
+from markovbn.attractors.linear.gth_kernels import Floats
+from markovbn.attractors.linear.stationary import class_masses
+from markovbn.chain.base import Chain
+from markovbn.chain.graph import graph_of, require_graph
+from markovbn.errors import ConvergenceError
+
+_BYTES_PER_VERTEX = 90
+_MAX_LOST_MASS = 1e-9
+_SINKS_PER_CALL = 256
+
+
+class Absorption:
+    """A chain's attractors, ordered by their smallest state, and solves for what leads to them.
+
+    Solves return a vector over the states, and an estimate of the largest relative error of its
+    components. A right-hand side with both signs costs two solves, and the error is then relative
+    to the solution for its absolute values.
+
+    Attributes
+    ----------
+    chain : Chain
+    count : int
+        The number of attractors.
+    closed : ndarray of int32, shape (size,)
+        The attractor that each state lies in; -1 if it is transient.
+    owner : ndarray of int32, shape (size,)
+        The only attractor that each state can reach; -1 if there are several.
+    states, offsets : ndarray
+        Attractor i is ``states[offsets[i]:offsets[i + 1]]``: sorted, or in time order if a cycle.
+    is_cycle : ndarray of bool, shape (count,)
+    """
+
+    def __init__(self, chain: Chain, labeller: Labeller = strong_labels) -> None:
+        self.chain = chain
+        size = chain.size
+        require_graph(chain, _BYTES_PER_VERTEX * size, size, "finding the attractors")
+        graph = graph_of(chain)
+        require_graph(chain, _BYTES_PER_VERTEX * graph.shape[0], size, "finding the attractors")
+        self._solver = solver = BlockSolver(graph, size, labeller)
+        order, starts, block, _, closed = solver.blocks
+        recurrent = np.flatnonzero(closed[block])
+        sinks = np.flatnonzero(closed)
+        smallest = np.minimum.reduceat(order, starts[:-1])[sinks]
+        self.count = len(sinks)
+        self._owner = np.full(len(closed), SEVERAL, np.int32)
+        self._owner[sinks[np.argsort(smallest)]] = np.arange(self.count)
+        self.closed = self._owner[block[:size]]
+        labels = self._owner[block[recurrent]]
+        spread = kernels.spread_owners.for_steps(graph.nnz)
+        spread(solver.arrays, solver.layout, self._owner)
+        self.owner = self._owner[block[:size]]
+
+        branching = np.diff(graph.indptr)[recurrent] > 1
+        self.is_cycle = np.bincount(labels[branching], minlength=self.count) == 0
+        # The search enters a cycle anywhere, and lists it in time order from there.
+        position = solver.blocks.position
+        lengths = np.bincount(labels)
+        since_smallest = (position[recurrent] - position[np.sort(smallest)][labels]) % lengths[
+            labels
+        ]
+        within = np.where(self.is_cycle[labels], since_smallest, recurrent)
+        self._vertices = recurrent[np.lexsort((within, labels))]
+        self._vertex_offsets = np.concatenate([[0], np.cumsum(lengths)])
+        self.states = self._vertices[self._vertices < size]
+        self.offsets = np.searchsorted(self.closed[self.states], np.arange(self.count + 1))
+        self._distribution: tuple[Floats, float] | None = None
+
+    def left(self, mass: Floats, leak: float = 0.0) -> tuple[Floats, float]:
+        """The expected visits ``mass (I - Q)⁻¹`` to transient states, and the arrivals at others.
+
+        Arrivals include the mass that starts there. With a `leak` of 1 - α > 0, it is
+        ``mass (I - α T)⁻¹`` on all states.
+        """
+        return self._solve(mass, True, leak)
+
+    def right(self, values: Floats, leak: float = 0.0) -> tuple[Floats, float]:
+        """The y with y = values + T y on transient states, and y = values on the others.
+
+        With a `leak` of 1 - α > 0, it is ``(I - α T)⁻¹ values`` on all states.
+        """
+        return self._solve(values, False, leak)
+
+    def split(self, mass: Floats) -> tuple[Floats, float]:
+        """The part of `mass` that ends in each attractor, and the summed absolute error.
+
+        It takes one solve, which stops wherever the outcome is no longer in doubt.
+        """
+        amount = float(np.abs(mass).sum())
+        undecided = self.owner == SEVERAL
+        parts = _sum_by(self.owner[~undecided], mass[~undecided], self.count)
+        error = 0.0
+        if mass[undecided].any():
+            decided = self._owner != SEVERAL
+            arrivals, error = self._solver.solve(mass * undecided, True, boundary=decided)
+            owners = self._owner[self._solver.blocks.block]
+            reached = (owners != SEVERAL) & (arrivals != 0)
+            parts += _sum_by(owners[reached], arrivals[reached], self.count)
+        lost = abs(parts.sum() - mass.sum())
+        if not lost <= _MAX_LOST_MASS * amount:
+            raise ConvergenceError(f"the absorption probabilities miss {lost:.1e} of the mass")
+        return parts, float(max(lost, (error + 8 * EPS) * amount))
+
+    @property
+    def distribution(self) -> Floats:
+        """The stationary distribution within each attractor, for each of `states`."""
+        return self._within()[0]
+
+    @property
+    def distribution_error(self) -> float:
+        """An estimate of the largest relative error in `distribution`."""
+        return self._within()[1]
+
+    def attractors(self) -> Attractors:
+        """The attractors as results hold them."""
+        nodes = self.chain.nodes
+        return Attractors(nodes, self.states, self.offsets, self.distribution, self.is_cycle)
+
+    def sizes(self) -> tuple[Counts, Counts]:
+        """The number of states that reach only each attractor, and that can reach it."""
+        strong = np.bincount(self.owner[self.owner != SEVERAL], minlength=self.count)
+        shared = np.flatnonzero(self._owner == SEVERAL)
+        if not len(shared):
+            return strong, strong
+        # A smaller DAG: the shared blocks, then one sink for each whole strong basin.
+        solver, total = self._solver, len(shared) + self.count
+        item = self._owner + np.int32(len(shared))
+        item[shared] = np.arange(len(shared))
+        edges = solver.graph.nnz
+        require_graph(self.chain, 10 * edges + 40 * total, edges, "counting the weak basins")
+        links, ends = np.empty(edges, np.int32), np.zeros(total + 1, np.int32)
+        kernels.link_shared.for_steps(edges)(
+            solver.arrays, solver.layout, shared, item, links, ends
+        )
+        used = ends[len(shared) + 1 :] = ends[len(shared)]
+        dag = csr_array((np.ones(used, bool), links[:used], ends), shape=(total, total)).tocsc()
+        sizes = np.bincount(item[solver.blocks.block[: self.chain.size]], minlength=total)
+        totals = np.zeros(total, np.int64)
+        scratch = np.zeros(total, np.uint64), np.zeros(total, np.int32), np.empty(total, np.int32)
+        count = kernels.count_ancestors.for_steps(4 * int(used) + total * self.count)
+        with progress_bar("weak basins", self.count) as advance:
+            for first in range(len(shared), total, _SINKS_PER_CALL):
+                stop = min(first + _SINKS_PER_CALL, total)
+                count(dag.indptr, dag.indices, sizes, first, stop, *scratch, totals)
+                advance(stop - first)
+        return strong, totals[len(shared) :]
+
+    def _solve(self, rhs: Floats, left: bool, leak: float) -> tuple[Floats, float]:
+        if leak == 1:
+            return np.array(rhs, np.float64), 0.0
+        size = self.chain.size
+        if self._solver.graph.shape[0] > size and not leak:
+            return self._past_junctions(rhs, left)
+        # I - α T = α ((1 + leak / α) I - T)
+        x, error = self._solver.solve(rhs, left, leak / (1 - leak))
+        return x[:size] / (1 - leak), error
+
+    def _past_junctions(self, rhs: Floats, left: bool) -> tuple[Floats, float]:
+        """A solve in which the boundary is the attractors' states, and not their junctions."""
+        size, recurrent = self.chain.size, self.closed >= 0
+        given = rhs * recurrent
+        if left:
+            visits, error = self._solver.solve(rhs * ~recurrent, True)
+            visits = visits[:size] * ~recurrent
+            return visits + given + self.chain.push(visits) * recurrent, error
+        values, error = self._solver.solve((rhs + self.chain.pull(given)) * ~recurrent, False)
+        return values[:size] + given, error
+
+    def _within(self) -> tuple[Floats, float]:
+        if self._distribution is None:
+            lengths = np.diff(self._vertex_offsets)
+            masses, error = np.ones(len(self._vertices)), 0.0
+            unknown = ~self.is_cycle
+            if unknown.any():
+                rows = np.repeat(unknown, lengths)
+                inner = self._solver.graph[self._vertices[rows]][:, self._vertices[rows]]
+                offsets = np.concatenate([[0], np.cumsum(lengths[unknown])])
+                masses[rows], error = class_masses(inner, offsets)
+            masses = masses[self._vertices < self.chain.size]
+            totals = np.add.reduceat(masses, self.offsets[:-1])
+            self._distribution = masses / np.repeat(totals, np.diff(self.offsets)), error
+        return self._distribution
+
+
+def _sum_by(labels: NDArray[np.int32], values: Floats, count: int) -> Floats:
+    """`values` added by label, with compensation: a basin can have millions of terms."""
+    sums = np.zeros((2, count))
+    kernels.add_by_label.for_steps(len(labels))(labels, np.asarray(values, np.float64), *sums)
+    return sums[0]

@@ -1,0 +1,84 @@
+"""Basins from igraph's strongly connected components, for any chain.
+
+The attractors are the components that no edge leaves. A synchronous chain is first contracted to
+the image of T, which holds every attractor.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from markovbn._runtime.memory import require_memory
+from markovbn.attractors.absorbing import basins_from
+from markovbn.attractors.absorption import Absorption
+from markovbn.attractors.enumeration import Decomposition, enumerate_basins
+from markovbn.attractors.measures import entropy
+from markovbn.attractors.result import Basins
+from markovbn.chain.base import Chain
+from markovbn.chain.explicit import MatrixChain
+from markovbn.chain.start import start_distribution
+from markovbn.chain.synchronous import SynchronousChain
+
+_BYTES_PER_EDGE = 72
+_BYTES_PER_VERTEX = 150
+_ADVICE = 'method="auto" needs less.'
+_ROWS_AT_ONCE = 1 << 14
+
+
+def igraph_basins(chain: Chain, start: Any = None) -> Basins:
+    """The basins of `chain` from `start`, which `start_distribution` reads."""
+    mass = None if start is None else start_distribution(chain, start)
+    if isinstance(chain, SynchronousChain):
+        found = _synchronous(chain, mass)
+    else:
+        found = basins_from(Absorption(chain, igraph_labels), mass)
+    return dataclasses.replace(found, method="igraph")
+
+
+def igraph_labels(graph: csr_array) -> tuple[int, NDArray[np.int32]]:
+    """The number of strong components of `graph`, and each vertex's component."""
+    import igraph
+
+    size = graph.shape[0]
+    need = _BYTES_PER_EDGE * graph.nnz + _BYTES_PER_VERTEX * size
+    require_memory(need, f"an igraph graph of {graph.nnz:,} transitions", _ADVICE)
+
+    # From an iterator, igraph reads the edges without a Python object for each at once.
+    def edges(first: int) -> Iterator[tuple[int, int]]:
+        piece = graph[first : first + _ROWS_AT_ONCE].tocoo()
+        return zip((piece.row + first).tolist(), piece.col.tolist(), strict=True)
+
+    pairs = itertools.chain.from_iterable(map(edges, range(0, size, _ROWS_AT_ONCE)))
+    components = igraph.Graph(size, pairs, directed=True).connected_components("strong")
+    return len(components), np.array(components.membership, np.int32)
+
+
+def _synchronous(chain: SynchronousChain, mass: NDArray[np.float64] | None) -> Basins:
+    size = chain.image.size
+    need = (_BYTES_PER_EDGE + 2 * _BYTES_PER_VERTEX) * size
+    require_memory(need, f"an igraph graph of {size:,} reachable states", _ADVICE)
+    successor = chain.image_successors()
+    on_image = csr_array((np.ones(size), successor, np.arange(size + 1)), shape=(size, size))
+    classes = Absorption(MatrixChain(on_image), igraph_labels)
+    depth = classes.right((classes.closed < 0).astype(np.float64))[0].astype(np.int32)
+    cycles = classes.states.astype(np.uint32)
+    parts = Decomposition(successor, classes.owner, depth, cycles, classes.offsets)
+    found = enumerate_basins(chain, parts)
+    if mass is None:
+        return found
+    members = chain.image.members()
+    arrived = chain.push(mass)[members]
+    weights, error = classes.split(arrived)
+    moving = mass.copy()
+    moving[members[cycles]] = 0
+    mean = float(moving.sum() + (arrived * depth).sum())
+    return dataclasses.replace(
+        found, weights=weights, entropy=entropy(weights), mean_transient=mean, error=error
+    )

@@ -1,0 +1,24 @@
+"""Choosing the states that one round of sparse elimination removes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovbn._runtime.jit import kernel
+
+
+@kernel
+def choose_independent(
+    indptr: NDArray[np.int32],
+    indices: NDArray[np.int32],
+    candidates: NDArray[np.int64],
+    chosen: NDArray[np.bool_],
+) -> None:
+    """Mark each of `candidates` in turn, unless an edge joins it to one already marked."""
+    blocked = np.zeros(len(chosen), np.bool_)
+    for state in candidates:
+        for edge in range(indptr[state], indptr[state + 1]):
+            blocked[state] |= chosen[indices[edge]]
+        if not blocked[state]:
+            chosen[state] = True
+            for edge in range(indptr[state], indptr[state + 1]):
+                blocked[indices[edge]] = True

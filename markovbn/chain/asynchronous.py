@@ -1,0 +1,82 @@
+"""The chain in which one node, drawn at random, updates at each step."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovbn._runtime.threads import run_chunks
+from markovbn.chain.asynchronous_kernels import fill_rows
+from markovbn.chain.graph import GraphChain, require_graph
+from markovbn.chain.laws import CERTAIN, certain_successors, node_laws, random_nodes
+from markovbn.errors import InputError
+from markovbn.network.probabilistic import AnyNetwork, choices_of
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_CHUNK = 1 << 16
+_SMALLEST_ODDS = 1e-250
+
+
+class AsynchronousChain(GraphChain):
+    """T with at most n + 1 entries a row: 12 bytes for each.
+
+    A step in which the drawn node keeps its value counts as a step. In a probabilistic network,
+    the drawn node then draws one of its rules.
+
+    Attributes
+    ----------
+    network : Network or ProbabilisticNetwork
+    shares : ndarray, shape (n,)
+        The probability that each node is drawn.
+    """
+
+    update = "asynchronous"
+
+    def __init__(self, network: AnyNetwork, shares: NDArray[np.float64]) -> None:
+        self.network = network
+        self.shares = shares
+        self.nodes = network.nodes
+        self.size = 1 << len(self.nodes)
+        for node, share, choices in zip(self.nodes, shares, choices_of(network), strict=True):
+            if share > 0 and share * min(rule.probability for rule in choices) < _SMALLEST_ODDS:
+                raise InputError(
+                    f"the rate of {node} is too small beside the others for floating-point "
+                    f"numbers: a rule of it is used in fewer than {_SMALLEST_ODDS:g} of the steps"
+                )
+
+    def _build(self) -> csr_array:
+        from scipy.sparse import csr_array
+
+        n, size, random = len(self.nodes), self.size, random_nodes(self.network)
+        require_graph(self, size * (24 + 4 * len(random)), size, "the matrix T")
+        states = np.arange(size, dtype=np.int32)
+        flips = certain_successors(self.network).view(np.int32) ^ states
+        forced = flips.copy()
+        slots, law_of = np.full(n, -1, np.int64), np.empty((len(random), size), np.int32)
+        laws = np.zeros((0, 2))
+        for slot, node in enumerate(random):
+            own, numbers = node_laws(n, choices_of(self.network)[node])
+            slots[node], law_of[slot] = slot, numbers + len(laws)
+            laws = np.concatenate([laws, own])
+            bit = np.int32(1 << n - 1 - node)
+            flips ^= (numbers == 1) * bit
+            unsure = (numbers >= CERTAIN) * bit
+            forced = (forced & ~bit | flips & bit) & ~unsure
+            flips |= unsure
+        drawn = sum(1 << n - 1 - int(node) for node in np.flatnonzero(self.shares))
+        flips &= drawn
+        lengths = np.bitwise_count(flips) + (forced & drawn != drawn)
+        del states, forced
+        entries = int(lengths.sum(dtype=np.int64))
+        require_graph(self, 12 * entries + 4 * size, entries, "the matrix T")
+        indptr = np.zeros(size + 1, np.int32)
+        np.cumsum(lengths, dtype=np.int32, out=indptr[1:])
+        indices, data = np.empty(entries, np.int32), np.empty(entries)
+        fill = fill_rows.for_steps(4 * n * size)
+        arrays = flips, self.shares, slots, laws, law_of, indptr, indices, data
+        run_chunks(lambda start, stop, _: fill(*arrays, start, stop), size, _CHUNK, "transitions")
+        return csr_array((data, indices, indptr), shape=(size, size))

@@ -3,13 +3,12 @@
 The BDD libraries are an extra, and sensitivity and wiring must work without them.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from typing import TypeVar
 
 from markovbn.errors import TooLargeError
 from markovbn.network.circuit import AND, FALSE, TRUE, XOR, Circuit
-
-_MAX_ENTRIES = 3_000_000
 
 Value = TypeVar("Value")
 Pair = tuple[int, int]
@@ -29,12 +28,13 @@ class Diagram:
     root : int
     """
 
-    def __init__(self, circuit: Circuit) -> None:
+    def __init__(self, circuit: Circuit, arguments: list[int], max_steps: int) -> None:
         self.nodes: list[tuple[int, int, int]] = [(-1, FALSE, FALSE)]
         self._unique: dict[tuple[int, int, int], int] = {}
         self._applied: dict[int, dict[Pair, int]] = {AND: {}, XOR: {}}
         self._differences: dict[Pair, float] = {}
-        self.arguments = _depth_first_order(circuit)
+        self._max_steps = max_steps
+        self.arguments = arguments
         edges = [FALSE] * circuit.arity
         for level, position in enumerate(self.arguments):
             edges[position] = self._edge(level, FALSE, TRUE)
@@ -79,10 +79,10 @@ class Diagram:
                 high, low = results.pop(), results.pop()
                 known[left, right] = combined = combine(level, low, high)
                 results.append(combined)
-                if len(known) > _MAX_ENTRIES:
+                if len(known) > self._max_steps:
                     raise TooLargeError(
                         f"a rule with {len(self.arguments)} inputs is too intricate to analyse "
-                        f"exactly: its decision diagram needs over {_MAX_ENTRIES:,} steps"
+                        f"exactly: its decision diagram needs over {self._max_steps:,} steps"
                     )
                 continue
             if left > right:
@@ -115,6 +115,13 @@ def _xor(low: int, high: int) -> int | None:
 
 def _differ(low: int, high: int) -> float | None:
     return float(low ^ high) if low ^ high <= 1 else None
+
+
+def promising_orders(circuit: Circuit) -> tuple[list[int], list[int]]:
+    """Two orders of the arguments: the most used nearest the root, and neighbours together."""
+    uses = Counter(literal >> 1 for _, *literals in circuit.gates for literal in literals)
+    together = _depth_first_order(circuit)
+    return sorted(together, key=lambda position: uses[position + 1]), together
 
 
 def _depth_first_order(circuit: Circuit) -> list[int]:

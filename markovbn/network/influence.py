@@ -1,12 +1,16 @@
 """Which arguments of a rule matter, and how much. Exact for any number of arguments."""
 
 import functools
+from contextlib import suppress
 from typing import NamedTuple
 
+from markovbn.errors import TooLargeError
 from markovbn.network.circuit import FALSE
-from markovbn.network.diagram import Diagram
+from markovbn.network.diagram import Diagram, promising_orders
 from markovbn.network.rule import Rule
 from markovbn.network.tables import cofactors
+
+_SHORT_TRY, _LONG_TRY = 400_000, 2_500_000
 
 
 class _Profile(NamedTuple):
@@ -43,8 +47,16 @@ def _from_table(table: int, arity: int) -> _Profile:
 
 
 def _from_diagram(rule: Rule) -> _Profile:
+    """A diagram's size hangs on its order, so two orders get a short try before a long one."""
+    by_use, together = promising_orders(rule.circuit)
+    for order, steps in ((by_use, _SHORT_TRY), (together, _SHORT_TRY), (by_use, _LONG_TRY)):
+        with suppress(TooLargeError):
+            return _read_diagram(Diagram(rule.circuit, order, steps), rule.arity)
+    return _read_diagram(Diagram(rule.circuit, together, _LONG_TRY), rule.arity)
+
+
+def _read_diagram(diagram: Diagram, arity: int) -> _Profile:
     """An argument decides where a path reaches one of its nodes and the two branches differ."""
-    diagram = Diagram(rule.circuit)
     shares: dict[int, float] = {}
     reach = {diagram.root >> 1: 1.0}
     for node in range(diagram.root >> 1, 0, -1):
@@ -57,6 +69,6 @@ def _from_diagram(rule: Rule) -> _Profile:
                 reach[child] = reach.get(child, 0.0) + reach[node] / 2
     return _Profile(
         diagram.difference(diagram.root, FALSE),
-        tuple(shares.get(position, 0.0) for position in range(rule.arity)),
+        tuple(shares.get(position, 0.0) for position in range(arity)),
         tuple(sorted(shares)),
     )

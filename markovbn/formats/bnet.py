@@ -1,27 +1,19 @@
 """BoolNet's tables and .bnet files: ``A, B & !C``, with a probability in a third column."""
 
 import re
-from collections import Counter
 
 from markovbn.formats.statements import (
     Statement,
     build_network,
     not_a_rule,
     open_parentheses,
-    spans,
+    rule_spans,
     target_name,
 )
-from markovbn.network.expression_tokens import NAME, QUOTED_NAME, TOKEN, Document, shown
+from markovbn.network.expression_tokens import NAME, QUOTED_NAME, Document, shown
 from markovbn.network.probabilistic import AnyNetwork
 
 HEAD = re.compile(rf'"?[^\S\n]*+(?P<target>{NAME})[" \xa0]*+(?P<separator>\t*+ *+[,;]|\t)')
-_HEADER = re.compile(
-    r"(targets?|nodes?|genes?|variables?|names?|species|components?)[\s,;]++"
-    r"(?:(?:boolean|logic|logical|update)[ _])?"
-    r"(factors?|functions?|rules?|formulas?|formulae|expressions?|regulators?)"
-    r"(?:[\s,;]++(?:probabilit(?:y|ies)|probs?|p))?[\s,;]*+",
-    re.IGNORECASE,
-)
 _SEPARATOR_HINT = re.compile(r"\Asep=.$", re.MULTILINE)
 _QUOTES = re.compile(rf'({QUOTED_NAME})|"')
 _DECIMAL = r"(?:[0-9]++[.,]?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
@@ -34,25 +26,8 @@ def read_bnet(document: Document) -> AnyNetwork:
     text = document.text = _QUOTES.sub(lambda m: m[1] or " ", text) if '"' in text else text
     first = next(filter(None, map(HEAD.match, map(str.lstrip, text.split("\n", 200)))), None)
     separator = first["separator"][-1] if first else ","
-    rows = list(spans(document, HEAD.match, semicolons=separator == ","))
-    text = document.text
-    rows = [(start, end) for start, end in rows if text[start:end].strip(",; \t")]
-    headers = _headers(text, rows)
-    if headers and not any(HEAD.match(text[a:b].rstrip(",; \t")) for a, b in rows[: headers[0]]):
-        rows, headers = rows[headers[0] :], [index - headers[0] for index in headers]
-    skipped = set(headers)
-    return build_network(
-        document, [_row(document, *row) for index, row in enumerate(rows) if index not in skipped]
-    )
-
-
-def _headers(text: str, rows: list[tuple[int, int]]) -> list[int]:
-    """The rows that are headers. Unusual titles count only if the rules do not use those words."""
-    found = {i: match for i, row in enumerate(rows) if (match := _HEADER.fullmatch(text, *row))}
-    doubtful = {i for i, match in found.items() if match[1].lower() != "targets"}
-    used = Counter(TOKEN.findall(text)) if doubtful else Counter()
-    used.subtract(word for match in found.values() for word in match.groups())
-    return [i for i, m in found.items() if i not in doubtful or max(used[m[1]], used[m[2]]) <= 0]
+    rows = rule_spans(document, HEAD, semicolons=separator == ",")
+    return build_network(document, [_row(document, *row) for row in rows])
 
 
 def _row(document: Document, start: int, end: int) -> Statement:

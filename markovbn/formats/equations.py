@@ -2,7 +2,13 @@
 
 import re
 
-from markovbn.formats.statements import Statement, build_network, not_a_rule, spans, target_name
+from markovbn.formats.statements import (
+    Statement,
+    build_network,
+    not_a_rule,
+    rule_spans,
+    target_name,
+)
 from markovbn.network.expression import ExpressionParser
 from markovbn.network.expression_tokens import NAME, Document, listed, unquote
 from markovbn.network.probabilistic import AnyNetwork
@@ -23,7 +29,7 @@ def read_equations(document: Document) -> AnyNetwork:
     initial value. Every analysis chooses its own starting states, so those are not kept.
     """
     heads = []
-    for start, end in list(spans(document, HEAD.match)):
+    for start, end in rule_spans(document, HEAD):
         head = HEAD.match(document.text, start, end)
         if not head:
             raise not_a_rule(document, start, end, "A = B AND NOT C")

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -15,9 +16,16 @@ from markovbn.network.probabilistic import SUM_TOLERANCE, AnyNetwork, assemble_p
 from markovbn.network.rule import COPY, Rule
 
 _COMMENT = re.compile(
-    rf"""(?=[`#%/"';-])(?:({words.QUOTED_NAME})|(?:\#|%|//)[^\n]*+|/\*.*?(\*/|\Z)"""
-    r"""|(?<![^\n])(?:(\"{3}|'{3}).*?(\3|\Z)|(?:--|;[; ]*+(?=[^;\n]*+$))[^\n]*+))""",
+    rf"({words.QUOTED_NAME})|(?:#|%|//)[^\n]*+|/\*.*?(\*/|\Z)"
+    r"""|^[ \t]*+(?:("{3}|'{3}).*?(\3|\Z)|(?:--|;)[^\n]*+)""",
     re.DOTALL | re.MULTILINE,
+)
+_HEADER = re.compile(
+    r"(targets?|nodes?|genes?|variables?|names?|species|components?)[\s,;=]++"
+    r"(?:(?:boolean|logic|logical|update|transition)[ _])?"
+    r"(factors?|functions?|rules?|formula[es]?|expressions?|equations?|regulators?|logic|update)"
+    r"(?:[\s,;]++(?:probabilit(?:y|ies)|probs?|p))?[\s,;]*+",
+    re.IGNORECASE,
 )
 _QUOTED = re.compile(words.QUOTED_NAME)
 _LINE = re.compile(r"\S[^\n]*+")
@@ -83,6 +91,31 @@ def spans(
         slashed = bool(slashes) and not slashes.isdisjoint(range(end, match.end()))
     if end:
         yield start, end
+
+
+def rule_spans(
+    document: Document, head: re.Pattern[str], semicolons: bool = True
+) -> list[tuple[int, int]]:
+    """The `spans` without empty rows, headers, and the title that may stand above a header.
+
+    Column titles other than BoolNet's count as a header only if no rule uses those words.
+    """
+    rows = list(spans(document, head.match, semicolons))
+    text = document.text
+    rows = [row for row in rows if text[row[0] : row[1]].strip(",; \t")]
+    headers = {row: match for row in rows if (match := _HEADER.fullmatch(text, *row))}
+    if any(match[1].lower() != "targets" for match in headers.values()):
+        used = Counter(words.TOKEN.findall(text))
+        used.subtract(word for match in headers.values() for word in match.groups())
+        headers = {
+            row: match
+            for row, match in headers.items()
+            if match[1].lower() == "targets" or max(used[match[1]], used[match[2]]) <= 0
+        }
+    first = rows.index(next(iter(headers))) if headers else 0
+    if not any(head.match(text[start:end].rstrip(",; \t")) for start, end in rows[:first]):
+        del rows[:first]
+    return [row for row in rows if row not in headers]
 
 
 def open_parentheses(text: str) -> int:

@@ -8,11 +8,9 @@ import warnings
 from typing import IO, Any, NamedTuple, TypeAlias
 
 from markovbn.errors import InputError, MarkovBNWarning, ParseError, TooLargeError
-from markovbn.network.expression_tokens import Document, shown
+from markovbn.network.expression_tokens import MAX_TEXT, Document, shown
 
 Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes]
-
-MAX_BYTES = 64 * 2**20
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -43,7 +41,7 @@ class Text(NamedTuple):
     name: str | None
 
 
-def read_text(source: Source, encoding: str | None = None, max_bytes: int = MAX_BYTES) -> Text:
+def read_text(source: Source, encoding: str | None = None, max_bytes: int = MAX_TEXT) -> Text:
     """Read a path, an open file or ``"-"`` (standard input).
 
     A byte-order mark decides the encoding; then `encoding`; then the zero bytes of UTF-16 and
@@ -56,14 +54,14 @@ def read_text(source: Source, encoding: str | None = None, max_bytes: int = MAX_
     return Text(document.text, document.source)
 
 
-def read_document(source: Source, encoding: str | None, max_bytes: int = MAX_BYTES) -> Document:
+def read_document(source: Source, encoding: str | None, max_bytes: int = MAX_TEXT) -> Document:
     """`read_text`, with the warnings left as the document's notes."""
     data, name = _read(source, max_bytes)
     return to_document(data, name, encoding, max_bytes)
 
 
 def to_document(
-    data: str | bytes, name: str | None, encoding: str | None = None, max_bytes: int = MAX_BYTES
+    data: str | bytes, name: str | None, encoding: str | None = None, max_bytes: int = MAX_TEXT
 ) -> Document:
     """Decode and tidy what has been read."""
     if len(data) > max_bytes:

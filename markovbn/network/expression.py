@@ -67,19 +67,25 @@ class ExpressionParser:
     ----------
     habits : dict
         For each doubtful notation met ("+", "*", or "^" beside AND), where its first rule starts.
+    spelt : set of str
+        The names met, as they were spelt: a name between backticks keeps them.
     """
 
     def __init__(self, document: Document, declared: Container[str]) -> None:
         self.document = document
         self.declared = declared
         self.habits: dict[str, int] = {}
+        self.spelt: set[str] = set()
 
     def parse(self, start: int, end: int, now: int = 0) -> tuple[Rule, tuple[str, ...]]:
         """The rule in ``text[start:end]`` and the names it reads, in order of first use.
 
         A name may carry its time, as in ``B(t)``, which must be t + `now`.
         """
-        return _Expression(self, start, end, now).parse()
+        expression = _Expression(self, start, end, now)
+        result = expression.parse()
+        self.spelt.update(expression.literals)
+        return result
 
 
 class _Expression:

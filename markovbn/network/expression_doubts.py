@@ -6,6 +6,7 @@ Any name without a rule becomes an input, so a slip of the pen gives another net
 import re
 from collections.abc import Collection, Mapping
 
+from markovbn.errors import ParseError
 from markovbn.network.expression import ExpressionParser
 from markovbn.network.expression_tokens import TOKEN, Document, listed, shown
 
@@ -25,12 +26,14 @@ def review(parser: ExpressionParser, targets: Collection[str], inputs: Mapping[s
         twin = folded.setdefault(name.casefold(), name)
         if twin != name:
             cases.append(f"{name} (from {twin})")
+        if name not in parser.spelt:
+            continue
         if name.lower() in ("on", "off"):
             constants.append(name)
         terms = name.split("+")
         if len(terms) > 1 and all(terms):
             if "+" in habits or "*" in habits or any(term in known for term in terms):
-                _refuse_sum(document, name, offset)
+                raise _name_or_sum(document, name, offset)
         elif _JOINS.search(name) and all(part in known for part in _JOINS.split(name)):
             compounds.append(name)
     for names, remark in (
@@ -53,17 +56,12 @@ def review(parser: ExpressionParser, targets: Collection[str], inputs: Mapping[s
         )
 
 
-def _refuse_sum(document: Document, name: str, offset: int) -> None:
-    """Raise at the first bare use of `name`; between backticks it is plainly a name."""
-    for match in TOKEN.finditer(document.text, offset):
-        if match[0] == f"`{name}`":
-            return
-        if match[0] == name:
-            raise document.error(
-                match.start(),
-                f"{shown(name)} has no rule and could be a name or an OR; "
-                "write | for OR, or put the name between backticks",
-            )
+def _name_or_sum(document: Document, name: str, offset: int) -> ParseError:
+    return document.error(
+        next(match.start() for match in TOKEN.finditer(document.text, offset) if match[0] == name),
+        f"{shown(name)} has no rule and could be a name or an OR; "
+        "write | for OR, or put the name between backticks",
+    )
 
 
 def _names_a_function(target: str, inputs: Collection[str]) -> bool:

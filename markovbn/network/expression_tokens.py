@@ -6,10 +6,13 @@ from dataclasses import dataclass, field
 
 from markovbn.errors import ParseError
 
+# The longest text that is read or written. Published models reach a few MiB.
+MAX_TEXT = 64 * 2**20
+
 # Signs may stand inside a name (IL-6, Ca2+c, NF/kB, Bcl2:Bax) and a charge may end it (Ca2+).
 # Backticks hold any other name; a backtick inside them is doubled.
 BARE_NAME = r"\w++(?:[-+/.:'′‐‑–]++\w++)*+(?:[+⁺⁻]|-(?![>?]))*+"
-QUOTED_NAME = r"`(?:[^`\n]|``)++`"
+QUOTED_NAME = r"(?:`[^`\n]*+`)++"
 NAME = f"(?:{BARE_NAME}|{QUOTED_NAME})"
 TOKEN = re.compile(rf"[()!]|&&?|\|\|?|{NAME}|<=>|<->|=>|->|\S")
 NUMBER = re.compile(r"[0-9]++(?:\.[0-9]*+)?")
@@ -41,7 +44,7 @@ LEVEL = re.compile(r"[^:]+:[0-9]")
 
 def is_name(token: str) -> bool:
     """Whether a token is a word or a quoted name, and not a sign."""
-    return token[0].isalnum() or token[0] == "_" or (token[0] == "`" and len(token) > 1)
+    return token[0].isalnum() or token[0] == "_" or (token[0] == "`" and len(token) > 2)
 
 
 def unquote(token: str) -> str:

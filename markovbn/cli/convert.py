@@ -1,0 +1,56 @@
+"""`markovbn convert`: write a model in another format, or export one of its graphs."""
+
+from typing import Any
+
+import click
+
+from markovbn.cli.options import model_options, node_numbers, open_model, update_options
+from markovbn.errors import InputError
+
+
+@click.command("convert")
+@model_options
+@click.argument("output", default="-")
+@click.option(
+    "--to",
+    type=click.Choice(["bnet", "booleannet", "aeon", "sbml", "graphml", "dot"]),
+    help="The format to write, if not that of OUTPUT's extension.",
+)
+@click.option(
+    "--graph",
+    type=click.Choice(["wiring", "states"]),
+    help="For GraphML and DOT: the wiring graph (the default) or the state graph.",
+)
+@update_options
+def command(
+    model: str,
+    fix: tuple[str, ...],
+    file_format: str | None,
+    encoding: str | None,
+    output: str,
+    to: str | None,
+    graph: str | None,
+    update: str,
+    rate: tuple[str, ...],
+) -> None:
+    """Write MODEL in another format, or export its wiring or state graph.
+
+    MODEL is a file, "-" for standard input, or a bundled model's name. Without OUTPUT, the text
+    goes to standard output, as .bnet unless --to says otherwise. Names that the format cannot
+    hold are changed, and listed on standard error.
+    """
+    from markovbn.formats.saving import GRAPH_FORMATS, output_format, write
+
+    to = output_format(output, to)
+    if graph and to not in GRAPH_FORMATS:
+        raise InputError(f"--graph needs the format graphml or dot, not {to}")
+    if graph != "states" and (rate or update != "synchronous"):
+        raise InputError("--update and --rate apply only to --graph states")
+    subject: Any = open_model(model, fix, file_format, encoding)
+    if graph == "states":
+        from markovbn.chain.state_graph import state_graph
+
+        rates = node_numbers("--rate", rate, subject.nodes)
+        subject = state_graph(subject, update=update, rates=rates)
+    for old, new in write(subject, output, to).items():
+        click.echo(f"Renamed {old!r} to {new}", err=True)

@@ -1,0 +1,48 @@
+"""AEON's format: regulations such as ``A -> B``, and rules such as ``$B: A & !C``."""
+
+import re
+
+from markovbn.formats.statements import Statement, build_network, not_a_rule, spans, target_name
+from markovbn.network.expression_tokens import NAME, TOKEN, Document, listed, shown, unquote
+from markovbn.network.probabilistic import AnyNetwork
+
+HEAD = re.compile(r"\$|[^\s,=]+?[^\S\n]*+-[>|?]")
+_RULE = re.compile(rf"\$\s*+(?P<target>{NAME})\s*+:")
+_PLAIN_RULE = re.compile(r"\$(?P<target>\w++):")
+_REGULATION = re.compile(rf"([^\s,=]+?)\s*+-[>|?]\??\s*+(?P<target>{NAME})")
+_NAME = re.compile(NAME)
+
+
+def read_aeon(document: Document) -> AnyNetwork:
+    """Read a file whose comments are blanked. The rules decide; the arrows' signs do not."""
+    statements = []
+    variables: dict[str, None] = {}
+    regulated: dict[str, int] = {}
+    for start, end in list(spans(document, HEAD.match)):
+        text = document.text
+        if head := _PLAIN_RULE.match(text, start, end) or _RULE.match(text, start, end):
+            statements.append(Statement(target_name(document, head), start, head.end(), end))
+        elif (arrow := _REGULATION.fullmatch(text, start, end)) and _NAME.fullmatch(arrow[1]):
+            target = target_name(document, arrow)
+            variables.update({unquote(arrow[1]): None, target: None})
+            regulated.setdefault(target, start)
+        else:
+            raise not_a_rule(document, start, end, "$B: A & !C")
+    targets = {statement.target for statement in statements}
+    if open_ := [name for name in regulated if name not in targets]:
+        raise document.error(
+            regulated[open_[0]],
+            f"there are regulators but no rule for {listed(open_)}, "
+            "so the file describes many networks, not one",
+        )
+    net = build_network(document, statements, variables, declarations=True)
+    # Where regulations declare the variables, AEON takes any other name for an unknown constant.
+    if variables and (unknown := set(net.nodes) - targets - variables.keys()):
+        tokens = (m for s in statements for m in TOKEN.finditer(document.text, s.start, s.end))
+        use = next(match for match in tokens if unquote(match[0]) in unknown)
+        raise document.error(
+            use.start(),
+            f"{shown(use[0])} is in no regulation, so it is a parameter (uninterpreted function) "
+            "and the file describes many networks; to make it an input, add its regulation",
+        )
+    return net

@@ -32,6 +32,8 @@ _HISTORY = 12
 _CYCLES_PER_GROUPING = 40
 _GROUPINGS = 25
 _DISTURBANCE = 1e-3
+# Undamped sweeps pass an error round a cycle of states for ever, unseen by the groups.
+_DAMPING = 0.2
 
 
 class _Coarsening(NamedTuple):
@@ -60,14 +62,14 @@ class _Level:
             return gth_stationary(dense)
         if totals is None:
             totals = self.totals(rates)
-        kernels.smooth(indptr, sources, rates, totals, x)
+        kernels.smooth(indptr, sources, rates, totals, x, 0.0)
         self._coarsening = self._coarsening or self._coarsen(rates)
         group, slots, coarse = self._coarsening
         flows = np.empty(len(coarse._pattern[1]))
         kernels.add_up(slots, sources, rates, x, flows)
         factors = coarse.cycle(flows, np.ones(len(coarse._pattern[0]) - 1))
         x *= (factors / factors.max())[group]
-        kernels.smooth(indptr, sources, rates, totals, x)
+        kernels.smooth(indptr, sources, rates, totals, x, _DAMPING)
         return x
 
     def totals(self, rates: Floats) -> Floats:

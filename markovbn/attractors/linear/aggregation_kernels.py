@@ -10,13 +10,13 @@ Indices = NDArray[np.uint32]
 
 
 @kernel
-def smooth(indptr: Indices, sources: Indices, rates: Floats, totals: Floats, x: Floats) -> None:
-    """One Gauss-Seidel sweep on the balance equations."""
+def smooth(indptr: Indices, sources: Indices, rates: Floats, totals: Floats, x: Floats, kept: float) -> None:
+    """One Gauss-Seidel sweep on the balance equations, keeping a share of the old values."""
     for i in range(len(x)):
         inflow = 0.0
         for edge in range(indptr[i], indptr[i + 1]):
             inflow += rates[edge] * x[sources[edge]]
-        x[i] = inflow / totals[i]
+        x[i] = kept * x[i] + (1 - kept) * inflow / totals[i]
 
 
 @kernel

@@ -66,8 +66,8 @@ class Reduction:
             whole[~removed] = x
             whole[removed] = (own + x @ into) / totals if left else own / totals + onward @ x
             x = whole
-        # Along a path of states, rounding errors can all fall the same way.
-        return in_range(x), error + EPS * size
+        # Along a path, rounding errors can all fall the same way, and each round doubles its steps.
+        return in_range(x), error + EPS * min(size, DENSE << len(self._rounds))
 
     def _eliminate(self, max_edges: int) -> bool:
         """Do one round, unless it would gain too little or fill in too much."""

@@ -1,0 +1,113 @@
+"""A sweep's rows: which network each one is, and its line of the table."""
+
+from collections.abc import Callable
+from typing import Any
+
+from markovbn._runtime.checks import check_count
+from markovbn.ensembles.fingerprint import fingerprint
+from markovbn.ensembles.grid import Grid, cell, grid_points, plain_number, point_key, show_point
+from markovbn.ensembles.measures import SUPPLIED, Battery, Measures, function_name, keywords_of
+from markovbn.ensembles.tasks import task_seed
+from markovbn.errors import InputError
+
+# Columns that every table has: two between the parameters and the measures, three at the end.
+ROW_COLUMNS = ("repeat", "seed")
+RECORD_COLUMNS = ("root_seed", "design", "format")
+
+
+class Plan:
+    """Row i is repeat ``i % repeats`` of point ``i // repeats``.
+
+    A network's seed depends on the root seed, the generator's parameters and the repeat, and on
+    nothing else. So a larger sweep contains a smaller one, and points that differ only in a
+    measure's parameter, such as q, see the same networks.
+    """
+
+    def __init__(
+        self, generator: Callable[..., Any], grid: Grid, repeats: int, measures: Measures
+    ) -> None:
+        if not callable(generator):
+            raise InputError(f"the generator must be a function like nk_network, not {generator!r}")
+        self.generator = generator
+        self.points = grid_points(grid)
+        self.repeats = check_count("repeats", repeats, 1)
+        self.size = len(self.points) * self.repeats
+        self.names = list(self.points[0])
+        for name in self.names:
+            if name in SUPPLIED:
+                raise InputError(f"the sweep supplies {name!r}, so the grid cannot have it")
+        self.battery = Battery(measures, self.names)
+        self.columns = [*self.names, *ROW_COLUMNS, *self.battery.measures]
+        taken = [*self.columns, *RECORD_COLUMNS]
+        for name in taken:
+            if taken.count(name) > 1:
+                raise InputError(
+                    f"two columns would be called {name!r}; a measure can be renamed by giving "
+                    'the measures as {"name": measure}'
+                )
+        used = self._generator_parameters()
+        self._arguments = [{name: point[name] for name in used} for point in self.points]
+        self._keys = [point_key(arguments) for arguments in self._arguments]
+        self._cells = ["".join(f"{cell(v)}," for v in point.values()) for point in self.points]
+
+    def line_start(self, root: int, row: int) -> str:
+        """The fields before the measures: parameters, repeat and seed."""
+        point, repeat = divmod(row, self.repeats)
+        return f"{self._cells[point]}{repeat},{task_seed(root, self._keys[point], repeat)},"
+
+    def line(self, root: int, row: int) -> str:
+        """Draw and measure the network of a row; return its fields up to the last measure."""
+        point, repeat = divmod(row, self.repeats)
+        seed = task_seed(root, self._keys[point], repeat)
+        own_seed = task_seed(seed, "measures") if self.battery.needs_seed else None
+        try:
+            net = self.generator(**self._arguments[point], seed=seed)
+            values = self.battery(net, self.points[point], own_seed)
+            fields = ",".join(map(_measure_cell, self.battery.measures, values))
+        except Exception as error:
+            error.add_note(f"In the sweep at {show_point({**self.points[point], 'seed': seed})}")
+            raise
+        return f"{self._cells[point]}{repeat},{seed},{fields}"
+
+    def probe(self) -> str:
+        """Draw one network at each point, so that an impossible one fails now; digest them."""
+        distinct = dict(zip(self._keys, self._arguments, strict=True))
+        return fingerprint([fingerprint(self.generator(**a, seed=0)) for a in distinct.values()])
+
+    def design(self) -> dict[str, str]:
+        """Digests of everything, the seed aside, that decides the table."""
+        return {
+            "parameter grid": fingerprint([self.names, self._cells]),
+            "number of repeats": str(self.repeats),
+            "generator": fingerprint([self.generator, self.probe()]),
+            "set of measures": fingerprint(self.battery.measures),
+        }
+
+    def _generator_parameters(self) -> list[str]:
+        keywords, called = keywords_of(self.generator), function_name(self.generator)
+        if "seed" not in keywords.accepted and not keywords.takes_any:
+            raise InputError(f"the generator {called} must take a keyword argument called seed")
+        if missing := [n for n in keywords.required if n not in (*self.names, "seed")]:
+            raise InputError(f"the generator {called} needs {' and '.join(missing)} in the grid")
+        spare = [n for n in self.names if n not in (*keywords.accepted, *self.battery.parameters)]
+        if spare and not keywords.takes_any:
+            takes = ", ".join(name for name in keywords.accepted if name != "seed") or "only seed"
+            raise InputError(
+                f"neither the generator nor a measure takes {spare[0]!r}; {called} takes {takes}"
+            )
+        return [name for name in self.names if name in keywords.accepted or name in spare]
+
+
+def _measure_cell(column: str, value: Any) -> str:
+    if type(value) in (float, bool) or value is None:
+        return cell(value)
+    if (number := plain_number(value)) is None:
+        raise InputError(
+            f"the measure {column!r} must return one number, a bool or None, "
+            f"not a {type(value).__name__}"
+        )
+    if isinstance(number, int) and abs(number) >= 1 << 63:
+        if number.bit_length() > 1023:
+            raise InputError(f"the measure {column!r} gave a number beyond a double: take its log")
+        number = float(number)
+    return cell(number)

@@ -12,11 +12,24 @@ from markovbn.errors import InputError
 
 
 def basins(
-    model: Any, *, update: str = "synchronous", rates: PerNode | None = None, method: str = "auto"
+    model: Any,
+    *,
+    update: str = "synchronous",
+    rates: PerNode | None = None,
+    start: Any = None,
+    method: str = "auto",
 ) -> Basins:
     """The attractors, the weights of their basins and the basin entropy."""
-    check_choice("method", method, ("auto", "enumeration"))
+    check_choice("method", method, ("auto", "enumeration", "igraph"))
     chain = as_chain(model, update, rates)
+    if method == "auto" and not isinstance(chain, SynchronousChain):
+        from markovbn.attractors.absorbing import absorbing_basins
+
+        return absorbing_basins(chain, start)
+    if method == "igraph" or start is not None:
+        from markovbn.attractors.components import igraph_basins
+
+        return igraph_basins(chain, start)
     if not isinstance(chain, SynchronousChain):
         raise InputError("enumeration needs a deterministic, synchronous network")
     return enumerate_basins(chain)

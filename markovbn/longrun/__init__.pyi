@@ -1,0 +1,14 @@
+from .evolution import Evolution as Evolution
+from .evolution import evolve as evolve
+from .limit import StationaryLimit as StationaryLimit
+from .limit import stationary_limit as stationary_limit
+from .passage import passage_times as passage_times
+from .relaxation import relaxation_time as relaxation_time
+from .result import Stationary as Stationary
+from .solve import stationary as stationary
+from .sweep import NoiseSweep as NoiseSweep
+from .sweep import noise_sweep as noise_sweep
+from .switching import BasinChain as BasinChain
+from .switching import basin_chain as basin_chain
+from .variance import CountingVariance as CountingVariance
+from .variance import counting_variance as counting_variance

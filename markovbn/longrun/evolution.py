@@ -1,0 +1,122 @@
+"""The distribution after each of m steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovbn._runtime.checks import check_count
+from markovbn._runtime.progress import progress_bar
+from markovbn.attractors.linear.gth import EPS
+from markovbn.attractors.measures import entropy
+from markovbn.attractors.result import Basins
+from markovbn.chain.noise import PerNode, make_noise
+from markovbn.chain.schemes import as_chain
+from markovbn.chain.start import start_distribution
+from markovbn.longrun.result import describe_q
+from markovbn.longrun.solution import make_flow
+from markovbn.longrun.steps import make_steps
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Evolution:
+    """A noisy chain's first m steps.
+
+    Attributes
+    ----------
+    basins : Basins
+    q : ndarray, shape (n,)
+    convention : str
+    pi : ndarray, shape (2^n,)
+        π(m) = π(0) P^m, after the last step.
+    nu : ndarray, shape (m + 1, attractors)
+        Row t is ν_t, each basin's share of π(t). From a uniform start, row 0 is w.
+    error : float
+        An estimate of the relative rounding error of every entry.
+    """
+
+    basins: Basins
+    q: NDArray[np.float64]
+    convention: str
+    pi: NDArray[np.float64]
+    nu: NDArray[np.float64]
+    error: float
+
+    @property
+    def entropy(self) -> NDArray[np.float64]:
+        """h(ν_t) in nats, shape (m + 1,)."""
+        return np.array([entropy(row) for row in self.nu])
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a step: the entropy, then nu_0, nu_1 and so on for the basins."""
+        import pandas as pd
+
+        frame = pd.DataFrame(self.nu).add_prefix("nu_").rename_axis("step")
+        frame.insert(0, "entropy", self.entropy)
+        return frame
+
+    def __repr__(self) -> str:
+        return (
+            f"<Evolution: {len(self.nu) - 1:,} steps at {describe_q(self.q)}; "
+            f"h(ν) from {entropy(self.nu[0]):.6g} to {entropy(self.nu[-1]):.6g}>"
+        )
+
+
+def evolve(
+    model: Any,
+    steps: int,
+    q: PerNode,
+    *,
+    convention: str = "after",
+    update: str = "synchronous",
+    rates: PerNode | None = None,
+    start: Any = None,
+) -> Evolution:
+    """π(m) = π(0) P^m, and each basin's share ν_t of π(t) for t = 0, ..., m.
+
+    Parameters
+    ----------
+    model : Network, ProbabilisticNetwork or MatrixChain with named nodes
+    steps : int
+        m. Each step takes one product with P.
+    q, convention, update, rates
+        As for `stationary`.
+    start : mapping, str or array_like, optional
+        π(0): a state, the values of some nodes, or a probability for each state. Uniform by
+        default.
+
+    Examples
+    --------
+    >>> import markovbn as mb
+    >>> mb.evolve(mb.Network.from_successors([0, 3, 3, 2]), 2, q=0.1, start="00").nu.round(4)
+    array([[1.    , 0.    ],
+           [0.81  , 0.19  ],
+           [0.6652, 0.3348]])
+    """
+    chain = as_chain(model, update, rates)
+    noise = make_noise(chain.nodes, q, convention)
+    count = check_count("steps", steps)
+    flow = make_flow(chain)
+    attractors = len(flow.basins.weights)
+    flow.require(8 * (count + 1) * attractors + 32 * chain.size, f"following {count:,} steps")
+    noisy, pi = make_steps(flow, noise), start_distribution(chain, start)
+    nu = np.empty((count + 1, attractors))
+    mass = noisy.enter(pi)
+    nu[0] = noisy.split(mass)
+    with progress_bar("steps", count) as advance:
+        for step in range(1, count + 1):
+            if step == count:
+                pi = noisy.leave(mass)
+            mass = noisy.step(mass)
+            nu[step] = noisy.split(mass)
+            advance(1)
+    error = 2 * EPS * len(chain.nodes) * (count + 1) + flow.error
+    return Evolution(
+        basins=flow.basins, q=noise.q, convention=convention, pi=pi, nu=nu, error=error
+    )

@@ -1,0 +1,135 @@
+"""What the long-run analyses need of a noise-free chain. It is shared by all noise levels."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovbn._runtime.memory import require_memory
+from markovbn.attractors.result import Basins
+from markovbn.chain.base import Chain
+from markovbn.chain.butterfly import flip_some
+from markovbn.chain.noise import Noise
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[Any]
+Mask: TypeAlias = NDArray[np.bool_]
+ADVICE = 'Fix some nodes, or estimate ν with stationary(..., method="sample").'
+
+
+class Product(NamedTuple):
+    """A non-negative matrix A, as the maps x ↦ x A and v ↦ A v."""
+
+    left: Callable[[Floats], Floats]
+    right: Callable[[Floats], Floats]
+
+
+class Flow(ABC):
+    """A chain's attractors, and products with T on the states that an update can lead to.
+
+    Those states are the *image*. Vectors over all 2^n states are called *full*. Where a method
+    takes `stop`, a full mask, the rows of T for those states count as zero.
+
+    Attributes
+    ----------
+    chain : Chain
+    basins : Basins
+    states : ndarray of int
+        The image, ascending.
+    cores, shares, offsets : ndarray
+        Attractor i has the image positions ``cores[offsets[i]:offsets[i + 1]]``, and the same
+        slice of `shares` is its distribution over them.
+    error : float
+        The largest relative error that a solve with T has reported so far.
+    """
+
+    chain: Chain
+    basins: Basins
+    states: Indices
+    cores: Indices
+    shares: Floats
+    offsets: NDArray[np.int64]
+    error: float = 0.0
+
+    @abstractmethod
+    def gather(self, mass: Floats) -> Floats:
+        """``mass @ T`` on the image, for a full vector or for the rows of a small table."""
+
+    @abstractmethod
+    def spread(self, values: Floats) -> Floats:
+        """The full vector ``T @ values``, for values on the image."""
+
+    @abstractmethod
+    def split(self, mass: Floats) -> Floats:
+        """The part of a mass on the image that ends in each attractor."""
+
+    @abstractmethod
+    def expect(self, values: Floats) -> Floats:
+        """For each state of the image, the expected value of the attractor that it ends in."""
+
+    @abstractmethod
+    def label(self, states: Indices | None = None) -> Indices:
+        """An attractor that each of `states`, or each of all states, is likely to end in."""
+
+    @abstractmethod
+    def resolvent(self, leak: float, stop: Mask | None) -> Product:
+        """(I - (1 - leak) T)⁻¹ on the image, with every entry accurate however small the leak."""
+
+    @abstractmethod
+    def moves(self, bits: int) -> tuple[Indices, Indices]:
+        """The pairs (x & bits, y & bits) that differ, over T's transitions from x to y."""
+
+    def flips(self, noise: Noise, stop: Mask | None) -> Product:
+        """(K - αI) T on the image: at least one flip, and then an update."""
+
+        def left(mass: Floats) -> Floats:
+            return self.gather(without(flip_some(self.embed(mass), noise), stop))
+
+        def right(values: Floats) -> Floats:
+            return flip_some(without(self.spread(values), stop), noise)[self.states]
+
+        return Product(left, right)
+
+    def advance(self, mass: Floats) -> Floats:
+        """``mass @ T``, for a mass on the image."""
+        return self.gather(self.embed(mass))
+
+    def embed(self, mass: Floats) -> Floats:
+        """A vector on the image as a new full one."""
+        full = np.zeros(self.chain.size)
+        full[self.states] = mass
+        return full
+
+    def at_rest(self, masses: Floats) -> Floats:
+        """The vector on the image that holds `masses` on the attractors."""
+        mass = np.zeros(len(self.states))
+        mass[self.cores] = self.shares * np.repeat(masses, np.diff(self.offsets))
+        return mass
+
+    def first_states(self) -> Indices:
+        """One state of each attractor."""
+        return self.states[self.cores[self.offsets[:-1]]]
+
+    def require(self, n_bytes: float, task: str) -> None:
+        """Refuse `task` if it cannot fit in memory."""
+        require(self.chain, n_bytes, task)
+
+
+def require(chain: Chain, n_bytes: float, task: str) -> None:
+    """Refuse a `task` on `chain` that cannot fit in memory."""
+    require_memory(n_bytes, f"{task} of a network with {len(chain.nodes)} nodes", ADVICE)
+
+
+def without(vector: Floats, stop: Mask | None) -> Floats:
+    """`vector`, or a copy with zeros where `stop` is set."""
+    return vector if stop is None else np.where(stop, 0.0, vector)
+
+
+def distinct(values: Indices) -> Indices:
+    """The distinct values, ascending. Sorting is many times quicker than `numpy.unique`."""
+    values = np.sort(values)
+    return np.delete(values, np.flatnonzero(values[1:] == values[:-1]))

@@ -1,0 +1,52 @@
+"""Groups of basins that the jump chain moves within quickly, and between slowly."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from markovbn.chain.noise import Noise
+from markovbn.longrun.classes import closed_classes
+from markovbn.longrun.flow import Flow, Indices, Mask
+
+# Up to this many basins, each is a group of its own. A group costs one product.
+_FEW_BASINS = 8
+# An arrow is strong if a jump takes it with this probability, divided by the number of nodes.
+_STRONG = 0.05
+_MOST_STATES = 1 << 18
+
+
+def group_basins(flow: Flow, noise: Noise) -> tuple[Indices, Mask]:
+    """Each basin's group, and whether it is one of the group's core.
+
+    A core is a closed class of the strong arrows that single flips draw between attractors. Any
+    other basin joins the core at the end of its most probable path. The grouping is a guess that
+    affects speed alone: the solver tests it.
+    """
+    count = len(flow.offsets) - 1
+    if count <= _FEW_BASINS:
+        return np.arange(count), np.ones(count, bool)
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    lengths = np.diff(flow.offsets)
+    owner = np.repeat(np.arange(count, dtype=np.int32), lengths)
+    seen = np.arange(len(owner)) - flow.offsets[owner] < max(1, _MOST_STATES // count)
+    owner, states = owner[seen], flow.states[flow.cores[seen]]
+    shares = flow.shares[seen] + np.finfo(float).tiny
+    shares /= np.bincount(owner, shares)[owner]
+    bits = np.flatnonzero(noise.q[::-1])
+    targets = np.concatenate([flow.label(states ^ int(1 << bit)) for bit in bits])
+    odds = np.outer(noise.q[::-1][bits] / noise.q.sum(), shares).ravel()
+    arrows = csr_array((odds, (np.tile(owner, len(bits)), targets)), (count, count))
+    arrows.data[arrows.data < _STRONG / len(bits)] = 0
+    arrows.eliminate_zeros()
+
+    group = closed_classes(arrows)
+    is_core = group >= 0
+    if not is_core.all():
+        backwards = arrows.T.tocsr()
+        backwards.data = 1 - np.log(backwards.data)
+        cores = np.flatnonzero(is_core)
+        ends = dijkstra(backwards, indices=cores, min_only=True, return_predecessors=True)[2]
+        group = group[ends]
+    return group, is_core

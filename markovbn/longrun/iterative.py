@@ -1,0 +1,125 @@
+"""The iterative solver: it chooses the groups, and refines them if a slow mode is left over."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from markovbn._runtime.memory import available_memory
+from markovbn._runtime.progress import progress_bar
+from markovbn.longrun.coarse import Coarse, number_within
+from markovbn.longrun.flow import Floats, Indices
+from markovbn.longrun.grouping import group_basins
+from markovbn.longrun.newton import Newton
+from markovbn.longrun.steps import Steps
+
+_WORK_VECTORS = 14
+_LEAST_BASIS, _MOST_BASIS = 12, 120
+_BASIS_BYTES = 1 << 30
+_MOST_REFINED_GROUPS = 2048
+_REFINEMENTS = 4
+_BINS = 8
+# For each state of the space, with the smallest workspace.
+LEAST_BYTES = 8 * (_WORK_VECTORS + _LEAST_BASIS + 2)
+
+
+def iterate(
+    steps: Steps, classes: Indices, source: Floats | None, tol: float
+) -> tuple[Floats, float]:
+    """Solve x = x M within each closed class, or x = `source` + x M for a stopped chain.
+
+    It returns x and the largest relative error of its entries, which is above `tol` on failure.
+    """
+    steps.flow.require(LEAST_BYTES * steps.size, f"iterating over {steps.size:,} states")
+    of_basin, is_core = group_basins(steps.flow, steps.noise)
+    if source is None:
+        # Rare states are soon filled from below, but would take long to drain from above.
+        first = steps.flow.at_rest(is_core * (steps.flow.basins.weights + 1e-30))
+        first = steps.from_image(first) * (classes >= 0)
+    else:
+        first = steps.resolvent.left(source)
+    with progress_bar("products") as advance:
+        mass = _spread(steps, first, advance)
+        part = _Part(steps, mass > 0, advance)
+        mass, classes, labels = mass[part.live], classes[part.live], steps.labels()[part.live]
+        inflow = None if source is None else first[part.live]
+        groups = of_basin[labels]
+        for _ in range(_REFINEMENTS + 1):
+            coarse = part.coarse(*number_within(classes, groups), inflow)
+            newton = Newton(part.jump, coarse, mass, inflow, _workspace(len(mass)))
+            error = newton.solve(tol)
+            if error <= tol:
+                break
+            assert newton.slow_mode is not None
+            finer = next(_refinements(coarse.group, labels, classes, newton.slow_mode), None)
+            if finer is None:
+                break
+            mass, groups = newton.mass, finer
+    return part.widen(newton.result()), error
+
+
+class _Part:
+    """The jump chain on the states that get any mass."""
+
+    def __init__(self, steps: Steps, reached: Indices, advance: Callable[[int], object]) -> None:
+        self._steps, self._advance = steps, advance
+        self.live: slice | Indices = slice(None) if reached.all() else np.flatnonzero(reached)
+
+    def widen(self, vector: Floats) -> Floats:
+        if isinstance(self.live, slice):
+            return vector
+        wide = np.zeros(self._steps.size)
+        wide[self.live] = vector
+        return wide
+
+    def jump(self, mass: Floats) -> Floats:
+        self._advance(1)
+        return self._steps.jump(self.widen(mass))[self.live]
+
+    def coarse(self, group: Indices, offsets: Indices, inflow: Floats | None) -> Coarse:
+        """The coarse chain. Classes never meet, so one product serves a group of each."""
+        steps, counts = self._steps, np.diff(offsets)
+        width = int(counts.max())
+        steps.flow.require(
+            8 * width * (len(group) + 6 * int(offsets[-1])) + 8 * _WORK_VECTORS * len(group),
+            f"the switching between {width:,} slowly connected groups of basins",
+        )
+        table = np.ones((len(group), width + 1 + (inflow is not None)))
+        if width > 1:
+            column = (np.arange(offsets[-1]) - np.repeat(offsets[:-1], counts))[group]
+            for target in range(width):
+                table[:, target] = steps.jump_back(self.widen(1.0 * (column == target)))[self.live]
+                self._advance(1)
+        if inflow is not None:
+            table[:, width] = steps.jump_exits()[self.live]
+        return Coarse(group, offsets, table, inflow)
+
+
+def _spread(steps: Steps, mass: Floats, advance: Callable[[int], object]) -> Floats:
+    """`mass` after enough lazy jumps to reach every state that it can."""
+    reached = 0
+    while reached < (reached := np.count_nonzero(mass)):
+        mass = np.maximum(mass, steps.jump(mass))
+        advance(1)
+    return mass
+
+
+def _workspace(size: int) -> Floats:
+    rows = _MOST_BASIS
+    if 8 * size * rows > _BASIS_BYTES:
+        spare = available_memory() // (8 * size) - _WORK_VECTORS
+        rows = min(max(_BASIS_BYTES // (8 * size), 30), max(spare, _LEAST_BASIS))
+    return np.empty((rows, size))
+
+
+def _refinements(
+    group: Indices, labels: Indices, classes: Indices, slow_mode: Floats
+) -> Iterator[Indices]:
+    """Finer groups that are still affordable: split by basin, or else by the slow mode's level."""
+    levels = (slow_mode - slow_mode.min()) / (np.ptp(slow_mode) or 1.0) * (_BINS - 0.5)
+    for mark in (labels, levels.astype(np.int64)):
+        finer = np.unique(group.astype(np.int64) << 32 | mark, return_inverse=True)[1]
+        widest = np.diff(number_within(classes, finer)[1]).max()
+        if finer.max() > group.max() and widest <= _MOST_REFINED_GROUPS:
+            yield finer

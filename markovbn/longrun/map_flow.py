@@ -1,0 +1,103 @@
+"""The flow of a deterministic synchronous network."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from markovbn.attractors.enumeration import decompose, enumerate_basins
+from markovbn.chain.noise import Noise
+from markovbn.chain.scatter import PLAIN_TERMS, sum_by
+from markovbn.chain.synchronous import SynchronousChain
+from markovbn.longrun import map_kernels
+from markovbn.longrun.diagram import Diagram, build_diagram
+from markovbn.longrun.flow import Floats, Flow, Indices, Mask, Product, distinct, require
+
+_CHUNK = 1 << 20
+# The successors, their ranks, and a full vector or two.
+_BYTES_PER_STATE = 24
+
+
+class MapFlow(Flow):
+    """Each state has one successor, so one sweep solves with I - αT."""
+
+    chain: SynchronousChain
+
+    def __init__(self, chain: SynchronousChain) -> None:
+        require(chain, _BYTES_PER_STATE * chain.size, "the stationary distribution")
+        self.chain = chain
+        self._parts = parts = decompose(chain)
+        self.basins = enumerate_basins(chain, parts)
+        self.states = chain.image.members()
+        self.cores, self.offsets = parts.cycles, parts.offsets
+        lengths = np.diff(self.offsets)
+        self.shares = np.repeat(1 / lengths, lengths)
+
+    @cached_property
+    def _ranks(self) -> Indices:
+        return self.chain.image.ranks(self.chain.successors)
+
+    @cached_property
+    def _downhill(self) -> Indices:
+        """The image's transient states, each before its successor."""
+        depth = self._parts.depth
+        return np.argsort(-depth, kind="stable")[: len(depth) - len(self.cores)]
+
+    @cached_property
+    def _diagram(self) -> Diagram | None:
+        return build_diagram(self.chain, self.states, None)
+
+    def gather(self, mass: Floats) -> Floats:
+        count = len(self.states)
+        if mass.ndim == 1:
+            return sum_by(self._ranks, mass, count)
+        if self.chain.size > PLAIN_TERMS:
+            return np.array([self.gather(row) for row in mass])
+        cells = self._ranks + count * np.arange(len(mass))[:, None]
+        return np.bincount(cells.ravel(), mass.ravel(), len(mass) * count).reshape(-1, count)
+
+    def advance(self, mass: Floats) -> Floats:
+        return sum_by(self._parts.successor, mass, len(mass))
+
+    def spread(self, values: Floats) -> Floats:
+        return values[self._ranks]
+
+    def split(self, mass: Floats) -> Floats:
+        return sum_by(self._parts.label, mass, len(self.offsets) - 1)
+
+    def expect(self, values: Floats) -> Floats:
+        return values[self._parts.label]
+
+    def label(self, states: Indices | None = None) -> Indices:
+        if states is None:
+            return self._parts.label[self._ranks]
+        if states is self.states:
+            return self._parts.label
+        return self._parts.label[self.chain.image.ranks(self.chain.successors[states])]
+
+    def resolvent(self, leak: float, stop: Mask | None) -> Product:
+        leaks = np.full(len(self.states), leak)
+        if stop is not None:
+            leaks[stop[self.states]] = 1
+        graph = self._parts.successor, self._downhill, self.cores, self.offsets, leaks
+        return Product(
+            lambda mass: map_kernels.sweep_left(*graph, mass.copy()),
+            lambda values: map_kernels.sweep_right(*graph, values.copy()),
+        )
+
+    def flips(self, noise: Noise, stop: Mask | None) -> Product:
+        diagram = self._diagram
+        if diagram is not None and stop is not None:
+            diagram = build_diagram(self.chain, self.states, stop)
+        return super().flips(noise, stop) if diagram is None else diagram.flips(noise)
+
+    def moves(self, bits: int) -> tuple[Indices, Indices]:
+        found = []
+        for start in range(0, self.chain.size, _CHUNK):
+            targets = self.chain.successors[start : start + _CHUNK].astype(np.uint64) & bits
+            sources = np.arange(start, start + len(targets), dtype=np.uint64) & bits
+            pairs = (sources << 32 | targets)[sources != targets]
+            found.append(distinct(pairs))
+        pairs = distinct(np.concatenate(found))
+        return (pairs >> 32).astype(np.int64), (pairs & 0xFFFFFFFF).astype(np.int64)

@@ -1,0 +1,82 @@
+"""The flow of a chain with random transitions: asynchronous, probabilistic or given."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.csgraph import dijkstra
+
+from markovbn.attractors.absorbing import basins_from
+from markovbn.attractors.absorption import Absorption
+from markovbn.chain.base import Chain
+from markovbn.chain.explicit import MatrixChain
+from markovbn.chain.graph import graph_of
+from markovbn.longrun.flow import Floats, Flow, Indices, Mask, Product, require
+
+_BYTES_PER_STATE = 300
+
+
+class RandomFlow(Flow):
+    """All states count as the image, and `Absorption` does the solves."""
+
+    def __init__(self, chain: Chain) -> None:
+        require(chain, _BYTES_PER_STATE * chain.size, "the stationary distribution")
+        self.chain = chain
+        self._absorption = absorption = Absorption(chain)
+        self.basins = basins_from(absorption)
+        self.states = np.arange(chain.size)
+        self.cores, self.offsets = absorption.states, absorption.offsets
+        self.shares = absorption.distribution
+
+    @cached_property
+    def _matrix(self) -> csr_array:
+        return self.chain.matrix()
+
+    @cached_property
+    def _labels(self) -> Indices:
+        """Each state's attractor at the end of its most probable path."""
+        if (self._absorption.owner >= 0).all():
+            return self._absorption.owner
+        backwards = graph_of(self.chain).T.tocsr(copy=True)
+        backwards.data = 1 - np.log(backwards.data)
+        ends = dijkstra(backwards, indices=self.cores, min_only=True, return_predecessors=True)[2]
+        return self._absorption.closed[ends[: self.chain.size]]
+
+    def gather(self, mass: Floats) -> Floats:
+        return self.chain.push(mass) if mass.ndim == 1 else mass @ self._matrix
+
+    def spread(self, values: Floats) -> Floats:
+        return self.chain.pull(values)
+
+    def split(self, mass: Floats) -> Floats:
+        parts, error = self._absorption.split(mass)
+        return self._noted(parts, error and error / np.abs(mass).sum())
+
+    def expect(self, values: Floats) -> Floats:
+        closed = self._absorption.closed
+        return self._noted(*self._absorption.right(np.where(closed >= 0, values[closed], 0.0)))
+
+    def label(self, states: Indices | None = None) -> Indices:
+        return self._labels if states is None else self._labels[states]
+
+    def resolvent(self, leak: float, stop: Mask | None) -> Product:
+        absorption, scale = self._absorption, np.float64(1)
+        if stop is not None:
+            # A state that stops is solved as one that stays, for 1 / leak steps in place of one.
+            staying = csr_array(diags_array(1.0 - stop) @ self._matrix + diags_array(1.0 * stop))
+            absorption, scale = Absorption(MatrixChain(staying)), np.where(stop, leak, 1.0)
+        return Product(
+            lambda mass: self._noted(*absorption.left(mass, leak)) * scale,
+            lambda values: self._noted(*absorption.right(values * scale, leak)),
+        )
+
+    def moves(self, bits: int) -> tuple[Indices, Indices]:
+        sources, targets = (index.astype(np.int64) & bits for index in self._matrix.tocoo().coords)
+        differ = sources != targets
+        return sources[differ], targets[differ]
+
+    def _noted(self, result: Floats, error: float) -> Floats:
+        self.error = max(self.error, error)
+        return result

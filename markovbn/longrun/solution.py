@@ -1,0 +1,65 @@
+"""What a stationary result keeps, so that further questions can be put to its chain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from markovbn._runtime.memory import require_memory
+from markovbn.chain.base import Chain
+from markovbn.chain.butterfly import flip
+from markovbn.chain.noise import Noise
+from markovbn.chain.schemes import as_chain
+from markovbn.chain.synchronous import SynchronousChain
+from markovbn.longrun.flow import Floats, Flow, Indices
+from markovbn.longrun.map_flow import MapFlow
+from markovbn.longrun.steps import Steps, make_steps
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The stationary `mass` of `Steps`, on `states` or else on all states, without any tables."""
+
+    model: Any
+    noise: Noise
+    mass: Floats
+    states: Indices | None
+    tol: float
+    method: str
+
+    @classmethod
+    def of(cls, steps: Steps, mass: Floats, tol: float, method: str) -> Solution:
+        chain = steps.flow.chain
+        model = chain.network if isinstance(chain, SynchronousChain) else chain
+        states = None if steps.size == chain.size else steps.states
+        return cls(model, steps.noise, mass, states, tol, method)
+
+    def steps(self) -> Steps:
+        """The noisy chain, made anew."""
+        return make_steps(make_flow(as_chain(self.model)), self.noise)
+
+    def pi(self) -> Floats:
+        """The distribution over all states."""
+        size = 1 << len(self.noise.q)
+        require_memory(8 * size, "π over all states", "ν and the activities do not need it.")
+        full = np.zeros(size)
+        full[slice(None) if self.states is None else self.states] = self.mass
+        return flip(full, self.noise, out=full) if self.noise.convention == "after" else full
+
+    def activity(self) -> Floats:
+        """The probability that each node is on."""
+        n = len(self.noise.q)
+        states = np.arange(len(self.mass), dtype=np.uint32) if self.states is None else self.states
+        on = np.array([self.mass[states & (1 << bit) > 0].sum() for bit in range(n)][::-1])
+        return on + self.noise.q * (1 - 2 * on) if self.noise.convention == "after" else on
+
+
+def make_flow(chain: Chain) -> Flow:
+    """The flow that suits `chain`."""
+    if isinstance(chain, SynchronousChain):
+        return MapFlow(chain)
+    from markovbn.longrun.random_flow import RandomFlow
+
+    return RandomFlow(chain)

@@ -1,0 +1,278 @@
+"""The noisy chain as M = α T + N, where N holds the steps with at least one flip.
+
+The *jump chain* G = N (I - α T)⁻¹ leads from one flip to the next. It has M's stationary
+distribution, but not the time scale 1 / q.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from markovbn._runtime.progress import progress_bar
+from markovbn.chain.butterfly import flip, flip_rows, flip_some
+from markovbn.chain.noise import Noise
+from markovbn.longrun.flow import Floats, Flow, Indices, Mask, Product, without
+
+_TABLE_ENTRIES = 1 << 20
+
+
+class Steps(ABC):
+    """M on the smallest space that carries it exactly. Mass that enters `stop` goes no further.
+
+    Attributes
+    ----------
+    size : int
+        The number of states in the space.
+    rate : float
+        1 - α, the probability that a step has a flip.
+    products : int
+        How many products with N have been taken.
+    """
+
+    size: int
+
+    def __init__(self, flow: Flow, noise: Noise, stop: Mask | None = None) -> None:
+        self.flow, self.noise, self.stop = flow, noise, stop
+        self.calm = noise.calm
+        self.rate = -float(np.expm1(np.log1p(-noise.q).sum()))
+        self.products = 0
+
+    def stopped(self, stop: Mask) -> Steps:
+        """The same chain, ended at the first visit to `stop`, a full mask."""
+        return type(self)(self.flow, self.noise, stop)
+
+    def step(self, mass: Floats) -> Floats:
+        """``mass @ M``, in a chain that does not stop."""
+        return self.calm * self._update(mass) + self.flips.left(mass)
+
+    def jump(self, mass: Floats) -> Floats:
+        """``mass @ G``."""
+        self.products += 1
+        return self.resolvent.left(self.flips.left(mass))
+
+    def jump_back(self, values: Floats) -> Floats:
+        """``G @ values``."""
+        self.products += 1
+        return self.flips.right(self.resolvent.right(values))
+
+    def jump_exits(self) -> Floats:
+        """What each row of G lacks to 1, found without subtraction."""
+        assert self.stop is not None
+        at_stop = self.restrict(1.0 * self.stop)
+        return (self._flips_lost() + self.jump_back(self.calm * at_stop)) / self.rate
+
+    def matrix(self) -> Floats:
+        """M, dense."""
+        self.flow.require(40 * self.size**2, f"the dense matrix of {self.size:,} states")
+        matrix = np.empty((self.size, self.size))
+        states, count = self.states, max(1, _TABLE_ENTRIES // self.flow.chain.size)
+        with progress_bar("matrix", self.size) as advance:
+            for start in range(0, self.size, count):
+                matrix[start : start + count] = self._rows(states[start : start + count])
+                advance(count)
+        return matrix
+
+    def exits(self) -> Floats:
+        """What each row of M lacks to 1."""
+        assert self.stop is not None
+        return self._flips_lost() + self.calm * self.restrict(self.stop)
+
+    def split(self, mass: Floats) -> Floats:
+        """The part of a mass in the space that lies in each basin."""
+        return self.flow.split(self.to_image(mass))
+
+    @property
+    @abstractmethod
+    def states(self) -> Indices:
+        """The states of the space."""
+
+    @cached_property
+    @abstractmethod
+    def flips(self) -> Product:
+        """N."""
+
+    @cached_property
+    @abstractmethod
+    def resolvent(self) -> Product:
+        """(I - α T)⁻¹."""
+
+    @abstractmethod
+    def labels(self) -> Indices:
+        """An attractor that each state of the space is likely to end in."""
+
+    @abstractmethod
+    def expect(self, values: Floats) -> Floats:
+        """For each state of the space, the expected value of the attractor that it ends in."""
+
+    @abstractmethod
+    def restrict(self, full: Indices) -> Indices:
+        """The entries of a full vector that lie in the space."""
+
+    @abstractmethod
+    def from_image(self, mass: Floats) -> Floats:
+        """A mass on the image, as one in the space."""
+
+    @abstractmethod
+    def to_image(self, mass: Floats) -> Floats:
+        """A mass on the image with the same part in each basin as `mass`."""
+
+    @abstractmethod
+    def enter(self, start: Floats) -> Floats:
+        """The first mass in the space of a chain that starts from a full distribution."""
+
+    @abstractmethod
+    def leave(self, mass: Floats) -> Floats:
+        """The full vector ``start @ P``, where `mass` is ``enter(start)``."""
+
+    @abstractmethod
+    def _update(self, mass: Floats) -> Floats:
+        """``mass @ T``."""
+
+    @abstractmethod
+    def visits(self, start: Floats, occupancy: Floats) -> Floats:
+        """The full vector Σ start P^t over t ≥ 0, from the sum of ``enter(start)`` M^t."""
+
+    @abstractmethod
+    def _rows(self, states: Indices) -> Floats: ...
+
+    @abstractmethod
+    def _flips_lost(self) -> Floats:
+        """What each row of N lacks to `rate`."""
+
+
+class StepsAfter(Steps):
+    """P = T K, watched between the update and the flips: M = K T on the image, and π = x K."""
+
+    def __init__(self, flow: Flow, noise: Noise, stop: Mask | None = None) -> None:
+        super().__init__(flow, noise, stop)
+        self.size = len(flow.states)
+
+    @property
+    def states(self) -> Indices:
+        return self.flow.states
+
+    @cached_property
+    def flips(self) -> Product:
+        return self.flow.flips(self.noise, self.stop)
+
+    @cached_property
+    def resolvent(self) -> Product:
+        return self.flow.resolvent(self.rate, self.stop)
+
+    def labels(self) -> Indices:
+        return self.flow.label(self.flow.states)
+
+    def expect(self, values: Floats) -> Floats:
+        return self.flow.expect(values)
+
+    def restrict(self, full: Indices) -> Indices:
+        return full[self.flow.states]
+
+    def from_image(self, mass: Floats) -> Floats:
+        return mass
+
+    def to_image(self, mass: Floats) -> Floats:
+        return mass
+
+    def enter(self, start: Floats) -> Floats:
+        return self.flow.gather(without(start, self.stop))
+
+    def leave(self, mass: Floats) -> Floats:
+        full = self.flow.embed(mass)
+        return flip(full, self.noise, out=full)
+
+    def visits(self, start: Floats, occupancy: Floats) -> Floats:
+        return start + self.leave(occupancy)
+
+    def _update(self, mass: Floats) -> Floats:
+        return self.flow.advance(mass)
+
+    def _rows(self, states: Indices) -> Floats:
+        return self.flow.gather(without(flip_rows(states, self.noise), self.stop))
+
+    def _flips_lost(self) -> Floats:
+        assert self.stop is not None
+        return self.restrict(flip_some(1.0 * self.stop, self.noise))
+
+
+class StepsInstead(Steps):
+    """M = P = α T + (K - αI), on all states."""
+
+    def __init__(self, flow: Flow, noise: Noise, stop: Mask | None = None) -> None:
+        super().__init__(flow, noise, stop)
+        self.size = flow.chain.size
+
+    @property
+    def states(self) -> Indices:
+        return np.arange(self.size)
+
+    @cached_property
+    def flips(self) -> Product:
+        noise, stop = self.noise, self.stop
+        return Product(
+            lambda mass: flip_some(without(mass, stop), noise),
+            lambda values: without(flip_some(values, noise), stop),
+        )
+
+    @cached_property
+    def resolvent(self) -> Product:
+        flow, calm, stop = self.flow, self.calm, self.stop
+        inner = flow.resolvent(self.rate, stop)
+        if len(flow.states) == self.size:
+            return inner
+
+        def left(mass: Floats) -> Floats:
+            return mass + flow.embed(calm * inner.left(flow.gather(without(mass, stop))))
+
+        def right(values: Floats) -> Floats:
+            return values + without(flow.spread(calm * inner.right(values[flow.states])), stop)
+
+        return Product(left, right)
+
+    def labels(self) -> Indices:
+        return self.flow.label()
+
+    def expect(self, values: Floats) -> Floats:
+        return self.flow.spread(self.flow.expect(values))
+
+    def restrict(self, full: Indices) -> Indices:
+        return full
+
+    def from_image(self, mass: Floats) -> Floats:
+        return self.flow.embed(mass)
+
+    def to_image(self, mass: Floats) -> Floats:
+        return self.flow.gather(mass)
+
+    def enter(self, start: Floats) -> Floats:
+        return start
+
+    def leave(self, mass: Floats) -> Floats:
+        return self.step(mass)
+
+    def visits(self, start: Floats, occupancy: Floats) -> Floats:
+        return occupancy
+
+    def _update(self, mass: Floats) -> Floats:
+        return self.flow.embed(self.flow.gather(mass))
+
+    def _rows(self, states: Indices) -> Floats:
+        rows, calm = flip_rows(states, self.noise), np.zeros((len(states), self.size))
+        own = np.arange(len(states)), states
+        calm[own], rows[own] = self.calm, 0
+        rows[:, self.flow.states] += self.flow.gather(calm)
+        if self.stop is not None:
+            rows[self.stop[states]] = 0
+        return rows
+
+    def _flips_lost(self) -> Floats:
+        assert self.stop is not None
+        return self.rate * self.stop
+
+
+def make_steps(flow: Flow, noise: Noise) -> Steps:
+    """The noisy chain under the convention of `noise`."""
+    return (StepsAfter if noise.convention == "after" else StepsInstead)(flow, noise)

@@ -1,0 +1,128 @@
+"""ν over a range of noise levels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from markovbn._runtime.checks import check_number
+from markovbn._runtime.progress import progress_bar
+from markovbn.attractors.result import Basins
+from markovbn.chain.noise import MAX_Q, PerNode, make_noise, per_node
+from markovbn.chain.schemes import as_chain
+from markovbn.errors import InputError
+from markovbn.longrun.solve import TOLERANCE, Problem
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SUMMARIES = ("entropy", "sigma", "total_variation", "error")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class NoiseSweep:
+    """ν at each of k noise levels.
+
+    Attributes
+    ----------
+    basins : Basins
+    q : ndarray, shape (k,)
+    convention : str
+    nu : ndarray, shape (k, attractors)
+    entropy, sigma, total_variation, error : ndarray, shape (k,)
+        As in `Stationary`.
+    methods : tuple of str
+        The method at each level.
+    notes : tuple of str
+    """
+
+    basins: Basins
+    q: NDArray[np.float64]
+    convention: str
+    nu: NDArray[np.float64]
+    entropy: NDArray[np.float64]
+    sigma: NDArray[np.float64]
+    total_variation: NDArray[np.float64]
+    error: NDArray[np.float64]
+    methods: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def weights(self) -> NDArray[np.float64]:
+        """w, which does not depend on q."""
+        return self.basins.weights
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a level, indexed by q: the summaries, then nu_0, nu_1 and so on."""
+        import pandas as pd
+
+        values = np.column_stack([*(getattr(self, name) for name in _SUMMARIES), self.nu])
+        names = [*_SUMMARIES, *(f"nu_{i}" for i in range(self.nu.shape[1]))]
+        return pd.DataFrame(values, pd.Index(self.q, name="q"), names)
+
+    def __repr__(self) -> str:
+        return (
+            f"<NoiseSweep: ν of {self.nu.shape[1]:,} basins at {len(self.q)} levels of q from "
+            f"{self.q.min():g} to {self.q.max():g}; error below {self.error.max():.0e}>"
+        )
+
+
+def noise_sweep(
+    model: Any,
+    q: ArrayLike,
+    *,
+    scale: PerNode = 1.0,
+    convention: str = "after",
+    update: str = "synchronous",
+    rates: PerNode | None = None,
+    start: Any = None,
+    tol: float = TOLERANCE,
+) -> NoiseSweep:
+    """ν at several noise levels. The basins and the tables for T are made once.
+
+    Parameters
+    ----------
+    model : Network, ProbabilisticNetwork or MatrixChain with named nodes
+    q : array_like, shape (k,)
+        The levels, each from 0 to 0.5.
+    scale : mapping or sequence, optional
+        A factor from 0 to 1 on each node's q. A node that a mapping leaves out has the factor 1,
+        so ``dict.fromkeys(net.inputs, 0)`` leaves the inputs alone.
+    convention, update, rates, start, tol
+        As for `stationary`.
+
+    Examples
+    --------
+    >>> import markovbn as mb
+    >>> net = mb.Network.from_successors([0, 3, 3, 2])
+    >>> mb.noise_sweep(net, [1e-9, 0.1, 0.5]).nu[:, 0].round(4)
+    array([0.2  , 0.201, 0.25 ])
+    """
+    chain = as_chain(model, update, rates)
+    if not isinstance(q, Iterable) or isinstance(q, str | Mapping):
+        raise InputError(f"q must be a list of noise levels, not {q!r}")
+    levels = [check_number("a level of q", level, 0, MAX_Q) for level in q]
+    if not levels:
+        raise InputError("q must have at least one noise level")
+    factors = per_node("scale", chain.nodes, scale, most=1, default=1)
+    noises = [make_noise(chain.nodes, level * factors, convention) for level in levels]
+    problem = Problem(chain, convention, start, "auto", tol)
+    columns: dict[str, list[Any]] = {name: [] for name in (*_SUMMARIES, "nu", "method", "notes")}
+    with progress_bar("noise levels", len(levels)) as advance:
+        for noise in noises:
+            result = problem.solve(noise)
+            for name, column in columns.items():
+                column.append(getattr(result, name))
+            advance(1)
+    return NoiseSweep(
+        basins=problem.flow.basins,
+        q=np.array(levels),
+        convention=convention,
+        methods=tuple(columns.pop("method")),
+        notes=tuple(dict.fromkeys(note for notes in columns.pop("notes") for note in notes)),
+        **{name: np.array(column) for name, column in columns.items()},
+    )

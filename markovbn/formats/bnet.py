@@ -1,6 +1,7 @@
 """BoolNet's tables and .bnet files: ``A, B & !C``, with a probability in a third column."""
 
 import re
+from collections.abc import Iterator
 
 from markovbn.formats.statements import (
     Statement,
@@ -14,19 +15,24 @@ from markovbn.network.expression_tokens import NAME, QUOTED_NAME, Document, show
 from markovbn.network.probabilistic import AnyNetwork
 
 HEAD = re.compile(rf'"?[^\S\n]*+(?P<target>{NAME})[" \xa0]*+(?P<separator>\t*+ *+[,;]|\t)')
+_TARGET = re.compile(rf"\s*+(?P<target>{NAME})\s*+")
+_LINE = re.compile(r'^(?:[^\S\n]|[,;"])*+\S.*', re.MULTILINE)
+_TITLES = re.compile(r"(?<![^\s,;\"])targets(?![^\s,;\"])", re.IGNORECASE)
 _SEPARATOR_HINT = re.compile(r"\Asep=.$", re.MULTILINE)
 _QUOTES = re.compile(rf'({QUOTED_NAME})|"')
+_CELL_SIGNS = re.compile(rf'{QUOTED_NAME}|"[^"\n]*+"|[(),;\t]')
 _DECIMAL = r"(?:[0-9]++[.,]?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
 _PROBABILITY = re.compile(rf"({_DECIMAL})(?:\s*+/\s*+([1-9][0-9]{{0,17}}))?")
 
 
 def read_bnet(document: Document) -> AnyNetwork:
     """Read a table whose comments are blanked. Spreadsheets' separators and quotes are accepted."""
-    text = _SEPARATOR_HINT.sub("     ", document.text)
-    text = document.text = _QUOTES.sub(lambda m: m[1] or " ", text) if '"' in text else text
+    quoted = _SEPARATOR_HINT.sub("     ", document.text)
+    text = document.text = _QUOTES.sub(lambda m: m[1] or " ", quoted) if '"' in quoted else quoted
+    if statements := list(_titled_rows(document, quoted)):
+        return build_network(document, statements)
     first = next(filter(None, map(HEAD.match, map(str.lstrip, text.split("\n", 200)))), None)
-    separator = first["separator"][-1] if first else ","
-    rows = rule_spans(document, HEAD, semicolons=separator == ",")
+    rows = rule_spans(document, HEAD, semicolons=not first or first["separator"][-1] == ",")
     return build_network(document, [_row(document, *row) for row in rows])
 
 
@@ -38,20 +44,64 @@ def _row(document: Document, start: int, end: int) -> Statement:
     separator = head["separator"][-1]
     body = text[head.end() : end].rstrip(",; \t")
     statement = Statement(target_name(document, head), start, head.end(), head.end() + len(body))
-    cut = body.find(
-        separator, max(body.rfind(")"), body.rfind("`"), len(body) - len(body.lstrip()))
-    )
+    indent = len(body) - len(body.lstrip())
+    cut = body.find(separator, max(body.rfind(")"), body.rfind("`"), indent))
     if cut < 0 or open_parentheses(body[:cut]) > 0:
         return statement
-    cell = body[cut + 1 :].lstrip()
-    number = _PROBABILITY.fullmatch(cell)
-    if not number and separator == "\t":
+    if separator == "\t" and not _PROBABILITY.fullmatch(body[cut:].strip()):
         return statement
+    statement.probability = _probability(document, statement.start + cut + 1, statement.end)
+    statement.end = statement.start + cut
+    return statement
+
+
+def _titled_rows(document: Document, quoted: str) -> Iterator[Statement]:
+    """The rows of a sheet whose header shows more columns than BoolNet's, or another order."""
+    lines = _LINE.finditer(quoted)
+    header = next(lines, None)
+    # "targets, factors; A, B" is a header and a rule on one line.
+    if not header or not _TITLES.search(header[0]) or {*",;"} <= {*header[0]}:
+        return
+    separator = next((sign for sign in ",;" if sign in header[0]), "\t")
+    titles = [cell.strip(' \t"').lower() for cell in header[0].rstrip(",; \t").split(separator)]
+    titles = ["factors" if title == "functions" else title for title in titles]
+    usual = ["targets", "factors", "probabilities"]
+    titles = ["probabilities" if re.fullmatch(r"p|prob\w*", title) else title for title in titles]
+    if not {*usual[:2]} <= {*titles} or titles in (usual, usual[:2]):
+        return
+    target, rule = titles.index("targets"), titles.index("factors")
+    chance = titles.index(usual[2]) if usual[2] in titles else None
+    for line in lines:
+        cells = _cells(quoted, *line.span(), separator)
+        if any(document.text[a:b].strip() for a, b in cells[len(titles) :]):
+            reason = f"this row has more cells than the header's {len(titles)}"
+            raise document.error(cells[len(titles)][0], reason)
+        cells += [(line.end(), line.end())] * (1 + max(target, rule, chance or 0) - len(cells))
+        head = _TARGET.fullmatch(document.text, *cells[target])
+        if not head:
+            raise document.error(cells[target][0], "expected a name in the column 'targets'")
+        statement = Statement(target_name(document, head), head.start("target"), *cells[rule])
+        if chance is not None and document.text[slice(*cells[chance])].strip():
+            statement.probability = _probability(document, *cells[chance])
+        yield statement
+
+
+def _cells(text: str, start: int, end: int, separator: str) -> list[tuple[int, int]]:
+    """The spans between the separators that stand outside quotes and parentheses."""
+    cells, depth = [], 0
+    for sign in _CELL_SIGNS.finditer(text, start, end):
+        depth += (sign[0] == "(") - (sign[0] == ")")
+        if sign[0] == separator and depth <= 0:
+            cells.append((start, sign.start()))
+            start = sign.end()
+    return [*cells, (start, end)]
+
+
+def _probability(document: Document, start: int, end: int) -> float:
+    cell = document.text[start:end].lstrip()
+    number = _PROBABILITY.fullmatch(cell.rstrip())
     value = float(number[1].replace(",", ".")) / int(number[2] or 1) if number else -1
     if not 0 <= value <= 1:
-        raise document.error(
-            statement.end - len(cell),
-            f"the third column must be a probability from 0 to 1, not {shown(cell)}",
-        )
-    statement.end, statement.probability = statement.start + cut, value
-    return statement
+        reason = f"expected a probability from 0 to 1 after the rule, not {shown(cell.rstrip())}"
+        raise document.error(end - len(cell), reason)
+    return value

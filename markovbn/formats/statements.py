@@ -16,7 +16,7 @@ from markovbn.network.probabilistic import SUM_TOLERANCE, AnyNetwork, assemble_p
 from markovbn.network.rule import COPY, Rule
 
 _COMMENT = re.compile(
-    rf"({words.QUOTED_NAME})|(?:#|%|//)[^\n]*+|/\*.*?(\*/|\Z)"
+    rf"^`{{3}}\w*+[ \t]*+$|({words.QUOTED_NAME})|(?:#|%|//)[^\n]*+|/\*.*?(\*/|\Z)"
     r"""|^[ \t]*+(?:("{3}|'{3}).*?(\3|\Z)|(?:--|;)[^\n]*+)""",
     re.DOTALL | re.MULTILINE,
 )
@@ -206,8 +206,12 @@ def _settle(
                 f"the probabilities of the rules of {first.target} sum to {total:.6g}, not 1",
             )
         return False
-    for statement, (rule, names, probability) in zip(group[1:], options[1:], strict=True):
-        if (rule.circuit, names, probability) != (options[0][0].circuit, *options[0][1:]):
+    if any(statement.probability is not None for statement in group):
+        bare = next(statement for statement in group if statement.probability is None)
+        reason = f"this rule of {first.target} has no probability, but its other rules have one"
+        raise document.error(bare.offset, reason)
+    for statement, (rule, names, _) in zip(group[1:], options[1:], strict=True):
+        if (rule.circuit, names) != (options[0][0].circuit, options[0][1]):
             raise document.error(
                 statement.offset,
                 f"{first.target} has two rules, on line {document.line(first.offset)} and line "

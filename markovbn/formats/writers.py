@@ -23,6 +23,7 @@ _MATHML = Notation(
     ("<false/>", "<true/>"),
     *(Brackets(f"<apply><{tag}/>", "", "</apply>") for tag in ("not", "and", "or")),
 )
+_TRIMMED = fits(re.compile(r"\S(?:.*\S)?"))
 # Beyond this many names, a rule typed with maj or a sum goes into a .bnet file as it was typed.
 _LONGEST_EXPANSION = 10_000
 
@@ -135,7 +136,8 @@ _WRITERS: dict[str, tuple[Callable[[_Draft], Iterator[str]], Callable[[str], boo
     "bnet": (_bnet, fits(IDENTIFIER)),
     "booleannet": (_booleannet, fits(re.compile(r"[A-Za-z_][-+A-Za-z0-9_]*+"))),
     "aeon": (_aeon, fits(re.compile(r"[0-9]*+[A-Za-z_][A-Za-z0-9_]*+"))),
-    "sbml": (_sbml, lambda name: name.isprintable() and name == name.strip()),
+    # BoolNet turns species' names into rule text, so its words are kept out of SBML too.
+    "sbml": (_sbml, lambda name: name.isprintable() and _TRIMMED(name)),
 }
 
 

@@ -24,6 +24,8 @@ from markovbn.errors import TooLargeError
 from markovbn.network.network import Network
 from markovbn.network.states import bits_to_index
 
+# Up to this many states, walking them all is quicker than contracting to the image.
+_SMALL = 1 << 12
 _WALK_CHUNK = 1 << 20
 # Spare entries that keep two threads' counters off one cache line.
 _PADDING = 16
@@ -47,27 +49,17 @@ def decompose(chain: SynchronousChain) -> Decomposition:
     """The successors, cycles, labels and depths on T's image."""
     _require_image(chain, 20)
     successor = chain.image_successors()
-    cells, cycles, offsets, _ = _walk_image(chain, successor)
+    cells, cycles, offsets, _ = _walk(chain, successor)
     return Decomposition(successor, cells[:, TAG].copy(), cells[:, VALUE].copy(), cycles, offsets)
 
 
 def enumerate_basins(chain: SynchronousChain, parts: Decomposition | None = None) -> Basins:
     """The basins of `chain`; pass its decomposition if it is at hand."""
-    if parts is None:
-        _require_image(chain, 8)
-        cells, cycles, offsets, deepest = _walk_image(chain)
+    if chain.size <= _SMALL:
+        cells, states, offsets, longest = _walk(chain, chain.successors)
+        sizes, steps = np.bincount(cells[:, TAG]), int(cells[:, VALUE].sum())
     else:
-        cells = np.stack([parts.label, parts.depth], axis=1)
-        cycles, offsets, deepest = parts.cycles, parts.offsets, int(parts.depth.max())
-    if len(cycles) == chain.size:
-        sizes, steps, longest, states = np.diff(offsets), 0, 0, cycles
-    else:
-        sizes, steps = _count(chain, cells, len(offsets) - 1)
-        # A state is one step further out than its successor, unless it lies on a cycle.
-        steps += chain.size - len(cycles)
-        longest = deepest + 1
-        del cells
-        states = chain.image.members()[cycles]
+        states, offsets, sizes, steps, longest = _through_image(chain, parts)
     attractors = Attractors(chain.nodes, states, offsets)
     weights = sizes / chain.size
     return Basins(
@@ -104,6 +96,25 @@ class CycleLocator:
         return np.searchsorted(self._attractors._offsets, positions, side="right") - 1
 
 
+def _through_image(
+    chain: SynchronousChain, parts: Decomposition | None
+) -> tuple[States, Counts, Counts, int, int]:
+    """The cycles' states and offsets, the basin sizes, and the summed and longest transient."""
+    if parts is None:
+        _require_image(chain, 8)
+        cells, cycles, offsets, deepest = _walk(chain)
+    else:
+        cells = np.stack([parts.label, parts.depth], axis=1)
+        cycles, offsets, deepest = parts.cycles, parts.offsets, int(parts.depth.max())
+    if len(cycles) == chain.size:
+        return cycles, offsets, np.diff(offsets), 0, 0
+    sizes, steps = _count(chain, cells, len(offsets) - 1)
+    del cells
+    # A state is one step further out than its successor, unless it lies on a cycle.
+    steps += chain.size - len(cycles)
+    return chain.image.members()[cycles], offsets, sizes, steps, deepest + 1
+
+
 def _require_image(chain: SynchronousChain, bytes_each: int) -> None:
     size = chain.image.size
     chain.require(bytes_each * size, f"labelling the {size:,} reachable states")
@@ -111,11 +122,14 @@ def _require_image(chain: SynchronousChain, bytes_each: int) -> None:
         raise TooLargeError(f"{size:,} states are reachable, more than can be labelled. {ADVICE}")
 
 
-def _walk_image(
+def _walk(
     chain: SynchronousChain, successor: States | None = None
 ) -> tuple[Cells, States, Counts, int]:
-    """The finished cells, the cycles with their offsets, and the greatest depth."""
-    size = chain.image.size
+    """The finished cells, the cycles with their offsets, and the greatest depth.
+
+    The map is `successor`, or else T on its image, made inside the cells' own memory.
+    """
+    size = chain.image.size if successor is None else len(successor)
     cells = np.empty((size, 2), np.int32)
     if successor is None:
         successor = chain.image_successors(cells.view(np.uint32).ravel()[size:])

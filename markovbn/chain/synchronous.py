@@ -36,9 +36,6 @@ class SynchronousChain(Chain):
     ----------
     network : Network
     program : Program
-    repeats : int
-        How many states each successor that `scan` shows stands for: nodes that no rule reads
-        are not enumerated.
     """
 
     update = "synchronous"
@@ -49,11 +46,14 @@ class SynchronousChain(Chain):
         self.size = 1 << len(self.nodes)
         pairs = zip(network._rules, network._regulators, strict=True)
         self.program = compile_rules(len(self.nodes), pairs)
-        self._read = np.array(sorted(set().union(*network._regulators), reverse=True), np.int64)
-        self.repeats = self.size >> len(self._read)
         self._successors: States | None = None
         self._scanned: States | None = None
         self._image: StateSet | None = None
+
+    @property
+    def repeats(self) -> int:
+        """How many states each entry in a `scan` stands for: it skips nodes that no rule reads."""
+        return self.size >> len(self._read_nodes())
 
     def require(self, n_bytes: float, task: str) -> None:
         """Refuse `task` if it needs too much memory, or state indices of more than 32 bits."""
@@ -94,11 +94,12 @@ class SynchronousChain(Chain):
 
         Each entry stands for `repeats` states, and the pieces come in no set order.
         """
-        total = self.size // self.repeats
+        read = self._read_nodes()
+        total = 1 << len(read)
         if total <= _CHUNK:
             if self._scanned is None:
                 piece = np.empty(max(total, 64), np.uint32)
-                self._enumerate(self._read, 0, piece)
+                self._enumerate(read, 0, piece)
                 self._scanned = piece[:total]
             visit(self._scanned, 0)
             return
@@ -107,7 +108,7 @@ class SynchronousChain(Chain):
         def work(start: int, stop: int, thread: int) -> None:
             if thread not in pieces:
                 pieces[thread] = np.empty(_CHUNK, np.uint32)
-            self._enumerate(self._read, start, pieces[thread])
+            self._enumerate(read, start, pieces[thread])
             visit(pieces[thread], thread)
 
         run_chunks(work, total, _CHUNK, label)
@@ -150,6 +151,9 @@ class SynchronousChain(Chain):
 
     def pull(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         return values[self.successors]
+
+    def _read_nodes(self) -> NDArray[np.int64]:
+        return np.array(sorted(set().union(*self.network._regulators), reverse=True), np.int64)
 
     def _enumerate(self, varied: NDArray[np.int64], first: int, piece: States) -> None:
         code, tables, _, n, _ = self.program

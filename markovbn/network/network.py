@@ -35,6 +35,19 @@ class Network:
     _fixed: tuple[tuple[str, int], ...] = ()
 
     @classmethod
+    def from_rules(cls, rules: Mapping[str, str]) -> Network:
+        """Build a network from each node's rule as text. A name without a rule is an input.
+
+        Examples
+        --------
+        >>> Network.from_rules({"A": "B & !C", "B": "A or C"})
+        <Network of 3 nodes: A, B, C; inputs: C>
+        """
+        from markovbn.network.expression_rules import network_from_rules
+
+        return network_from_rules(rules)
+
+    @classmethod
     def from_truth_tables(cls, tables: Mapping[str, tuple[Sequence[str], ArrayLike]]) -> Network:
         """Build a network from each node's regulators and truth table.
 
@@ -87,6 +100,13 @@ class Network:
             values = cube[tuple(slice(None) if i in read else 0 for i in range(n))].ravel()
             rules[name] = Rule.from_table(len(read), pack_table(values)), [names[i] for i in read]
         return assemble(rules)
+
+    @property
+    def rules(self) -> dict[str, str]:
+        """Each node's rule as text, which `from_rules` reads."""
+        from markovbn.network.expression_rules import rule_texts
+
+        return rule_texts(self)
 
     @property
     def inputs(self) -> tuple[str, ...]:

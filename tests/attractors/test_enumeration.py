@@ -1,5 +1,6 @@
 import math
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import given
 
 import markovbn as mb
 from markovbn._runtime.memory import memory_budget
+from markovbn.attractors import enumeration
 from markovbn.network.states import bits_to_index, index_to_bits
 from tests import corpus, reference
 
@@ -30,10 +32,13 @@ def check_against_walk(net, successors):
 
 @given(reference.table_strategy(max_n=8))
 def test_random_networks_match_a_plain_walk(tables):
-    check_against_walk(mb.Network.from_truth_tables(tables), reference.table_successors(tables))
+    net, successors = mb.Network.from_truth_tables(tables), reference.table_successors(tables)
+    check_against_walk(net, successors)
+    with mock.patch.object(enumeration, "_SMALL", 0):
+        check_against_walk(net, successors)
 
 
-@pytest.mark.parametrize("n", [1, 2, 5, 6, 7, 11])
+@pytest.mark.parametrize("n", [1, 2, 5, 6, 7, 11, 13])
 def test_random_maps_match_a_plain_walk(n):
     successors = np.random.default_rng(n).integers(0, 2**n, 2**n).tolist()
     check_against_walk(mb.Network.from_successors(successors), successors)

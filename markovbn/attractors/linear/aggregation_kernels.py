@@ -10,7 +10,9 @@ Indices = NDArray[np.uint32]
 
 
 @kernel
-def smooth(indptr: Indices, sources: Indices, rates: Floats, totals: Floats, x: Floats, kept: float) -> None:
+def smooth(
+    indptr: Indices, sources: Indices, rates: Floats, totals: Floats, x: Floats, kept: float
+) -> None:
     """One Gauss-Seidel sweep on the balance equations, keeping a share of the old values."""
     for i in range(len(x)):
         inflow = 0.0

@@ -3,11 +3,10 @@
 Time and memory are linear in the number of arrows, for rules with a bounded number of inputs.
 """
 
-import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from markovbn.network.influence import bias, essential
+from markovbn.network.influence import essential
 from markovbn.network.network import Network
 from markovbn.network.rule import Rule
 
@@ -40,28 +39,38 @@ class Reduction(NamedTuple):
 def reduce_network(net: Network, known: Mapping[int, int] | None = None) -> Reduction:
     """Classify the nodes, given the values of some that are `known` to be frozen."""
     frozen = dict(known or {})
-    pairs = enumerate(zip(net._rules, net._regulators, strict=True))
-    free = {node: pair for node, pair in pairs if node not in frozen}
+    values = [frozen.get(node) for node in range(len(net.nodes))]
     targets: list[list[int]] = [[] for _ in net.nodes]
-    for node, (_, regulators) in free.items():
+    for node, regulators in enumerate(net._regulators):
         for source in regulators:
             targets[source].append(node)
 
-    pending = set(free)
+    # Each round looks again at the targets of the nodes that the last one froze.
+    simplified: dict[int, tuple[Rule, tuple[int, ...]]] = {}
+    remembered: dict[tuple[int | None, ...], tuple[Rule, tuple[int, ...]]] = {}
+    pending: Iterable[int] = range(len(net.nodes))
     while pending:
-        batch, pending = pending, set()
-        for node in batch:
-            if node not in free:
+        woken: set[int] = set()
+        for node in pending:
+            if values[node] is not None:
                 continue
-            rule, regulators = free[node]
-            simplify = _remembered if rule.arity <= _REMEMBERED_ARITY else _simplify
-            rule, kept = simplify(rule, tuple(map(frozen.get, regulators)))
-            if kept:
-                free[node] = rule, tuple([regulators[i] for i in kept])
+            rule = net._rules[node]
+            key = (id(rule), *[values[source] for source in net._regulators[node]])
+            if (result := remembered.get(key)) is None:
+                result = _simplify(rule, key[1:])
+                if rule.arity <= _REMEMBERED_ARITY:
+                    remembered[key] = result
+            if result[1]:
+                simplified[node] = result
             else:
-                del free[node]
-                frozen[node] = int(bias(rule))
-                pending.update(targets[node])
+                simplified.pop(node, None)
+                frozen[node] = values[node] = result[0].table
+                woken.update(targets[node])
+        pending = woken
+    free = {
+        node: (rule, tuple([net._regulators[node][i] for i in kept]))
+        for node, (rule, kept) in simplified.items()
+    }
 
     readers = dict.fromkeys(free, 0)
     for _, regulators in free.values():
@@ -101,6 +110,3 @@ def _simplify(rule: Rule, values: tuple[int | None, ...]) -> tuple[Rule, tuple[i
         rule.restrict({i: v for i, v in enumerate(values) if v is not None})
     )
     return rule, tuple(unknown[position] for position in matter)
-
-
-_remembered = functools.lru_cache(maxsize=8192)(_simplify)

@@ -1,0 +1,218 @@
+import functools
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import markovbn as mb
+from markovbn.ensembles import nk_network, summarize, sweep
+from markovbn.ensembles.fingerprint import fingerprint
+
+CALL = {
+    "generator": nk_network,
+    "grid": {"n": [3, 4], "k": 2},
+    "repeats": 2,
+    "measures": ["entropy_if_several", "frozen"],
+    "seed": 5,
+}
+
+
+def run(path, **changes):
+    return sweep(**{**CALL, **changes}, output=path, n_jobs=1)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "new" / "table.csv"
+
+
+def test_a_file_cut_at_any_byte_resumes_to_the_same_file_and_table(path):
+    expected = run(None)
+    run(path)
+    whole = path.read_bytes()
+    for size in range(len(whole) + 1):
+        path.write_bytes(whole[:size])
+        assert run(path).equals(expected)
+        assert path.read_bytes() == whole
+
+
+def test_only_missing_rows_are_computed_and_the_stored_seed_is_adopted(path):
+    calls = []
+
+    def counted(net):
+        calls.append(net)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return mb.sensitivity(net)
+
+    with pytest.raises(KeyboardInterrupt):
+        run(path, measures=counted, seed=None)
+    assert len(pd.read_csv(path)) == 2
+    table = run(path, measures=counted, seed=None)
+    assert len(calls) == 5
+    assert_frame_equal(table, run(None, measures=counted, seed=table.attrs["seed"]))
+
+
+SCRIPT = """
+import os, signal, sys
+from markovbn.ensembles import nk_network, sweep
+
+calls = []
+def first_table(net):
+    calls.append(1)
+    if len(calls) == int(sys.argv[2]):
+        os.kill(os.getpid(), signal.SIGKILL)
+    return net._rules[0].table if net.nodes[0] in {"x1", "x2", "x3"} else None
+
+sweep(nk_network, {"n": [3, 4]}, 20, first_table, seed=5, output=sys.argv[1], n_jobs=1)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+def test_a_killed_process_is_resumed_by_another(path):
+    def script(output, dies_at):
+        command = [sys.executable, "-c", SCRIPT, output, str(dies_at)]
+        environment = {**os.environ, "PYTHONHASHSEED": str(dies_at)}
+        return subprocess.run(command, cwd=Path(__file__).parents[2], env=environment).returncode
+
+    assert script(path, 26) == -signal.SIGKILL
+    assert len(pd.read_csv(path)) == 25
+    assert script(path, 16) == 0
+    expected = run(
+        None, grid={"n": [3, 4]}, repeats=20, measures={"t": lambda n: n._rules[0].table}
+    )
+    assert pd.read_csv(path).first_table.tolist() == expected.t.tolist()
+
+
+def with_bias(bias):
+    return lambda n, k, seed: nk_network(n, k, bias, seed=seed)
+
+
+def times(factor):
+    return {"m": lambda net: factor * mb.sensitivity(net)}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        ({}, {"seed": 6}, r"seed \(5, not 6\)"),
+        ({}, {"repeats": 3}, r"repeats \(2, not 3\)"),
+        ({}, {"grid": {"n": [3, 5], "k": 2}}, "grid"),
+        ({}, {"grid": {"n": [3, 4]}}, "its columns are n,k,repeat"),
+        ({}, {"measures": ["entropy", "frozen"]}, "other parameters or measures"),
+        ({}, {"generator": functools.partial(nk_network, bias=0.5000001)}, "generator"),
+        ({"generator": with_bias(0.5)}, {"generator": with_bias(0.5000001)}, "generator"),
+        ({"measures": times(2)}, {"measures": times(3)}, "measures"),
+        ({"measures": {"m": "entropy"}}, {"measures": {"m": "frozen"}}, "measures"),
+        ({"measures": {"m": lambda net: 1}}, {"measures": {"m": lambda net: 2}}, "measures"),
+        ({"measures": {"m": mb.excess}}, {"measures": {"m": mb.sensitivity}}, "measures"),
+    ],
+)
+def test_a_mismatch_is_refused_and_the_file_is_untouched(path, first, second, message):
+    run(path, **first)
+    path.write_bytes(torn := path.read_bytes()[:-7])
+    with pytest.raises(mb.InputError, match=message):
+        run(path, **second)
+    assert path.read_bytes() == torn
+
+
+def test_a_generator_that_draws_other_networks_is_refused(path):
+    settings = {"bias": 0.5}
+
+    def generator(n, k, seed):
+        return nk_network(n, k, **settings, seed=seed)
+
+    run(path, generator=generator)
+    settings["bias"] = 0.1
+    with pytest.raises(mb.InputError, match="another generator"):
+        run(path, generator=generator)
+
+
+def test_digests_follow_globals_helpers_and_objects():
+    def digest(source):
+        scope = {"__name__": "script"}
+        exec(source, scope)  # noqa: S102
+        return fingerprint(scope["f"])
+
+    sources = [
+        "K = {}\ndef g(x): return K * g(x)\ndef f(x): return [g(y) for y in x]",
+        "def f(x, k={}): return k",
+        "class C:\n  def __call__(self, x): return self.k\nf = C()\nf.k = {}",
+        "class C:\n  def m(self, x): return {}\nf = C().m",
+        "import numpy as np\nW = np.ones({})\nf = lambda x: W",
+    ]
+    for source in sources:
+        assert (
+            digest(source.format(1)) == digest("\n" + source.format(1)) != digest(source.format(2))
+        )
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda lines: [b"my,notes"], "not the table of a sweep"),
+        (lambda lines: [b"\xff\xfe\n"], "not the table of a sweep"),
+        (lambda lines: [lines[0], lines[1][:-2] + b"2\n"], "format 2"),
+        (lambda lines: [lines[0], b"junk\n"], "line 2"),
+        (lambda lines: [*lines[:2], *lines[3:]], "line 3"),
+        (lambda lines: [*lines[:3], *lines[2:]], "line 4"),
+        (lambda lines: [*lines, lines[-1]], "line 6"),
+        (lambda lines: [lines[0], lines[1].replace(b"E,", b"\0,")], "line 2"),
+    ],
+)
+def test_foreign_and_damaged_files_are_refused_untouched(path, edit, message):
+    run(path)
+    path.write_bytes(edited := b"".join(edit(path.read_bytes().splitlines(keepends=True))))
+    with pytest.raises(mb.InputError, match=message):
+        run(path)
+    assert path.read_bytes() == edited
+
+
+def test_two_sweeps_cannot_share_a_file(path):
+    with pytest.raises(mb.InputError, match="another sweep is writing"):
+        run(path, measures={"inner": lambda net: len(run(path))})
+
+
+def test_paths_that_cannot_hold_a_table(tmp_path):
+    for output, message in [(tmp_path, "ordinary file"), (tmp_path / "t.csv.gz", "plain CSV")]:
+        with pytest.raises(mb.InputError, match=message):
+            run(output)
+
+
+def awkward(path):
+    grid = {"n": 3, "note": ['=1+1, "ν"', "NA"], "flag": [True], "shift": [-1.5, None]}
+    measures = {"@x": lambda net, note, flag, shift: shift and shift * float("inf"), "h": "entropy"}
+    return run(path, grid=grid, measures=measures)
+
+
+def test_plain_pandas_reads_the_file_and_text_stays_text(path):
+    table = awkward(path)
+    assert_frame_equal(awkward(path), table)
+    assert list(table.note.unique()) == ['=1+1, "ν"', "NA"]
+    stored = pd.read_csv(path)
+    assert (stored.note[0], set(stored.format), set(stored.root_seed)) == ('\'=1+1, "ν"', {1}, {5})
+    same = ["flag", "shift", "repeat", "seed", "h"]
+    assert_frame_equal(stored[same], table[same])
+    assert stored["'@x"].equals(table["@x"])
+
+
+def test_a_summary_of_the_file_leaves_out_a_torn_row(path):
+    table = run(path, repeats=5)
+    assert_frame_equal(summarize(pd.read_csv(path)), summarize(table))
+    path.write_bytes(path.read_bytes()[:-30])
+    assert summarize(pd.read_csv(path), measures="frozen")["count"].tolist() == [5, 4]
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
+def test_r_reads_the_file(path):
+    table = awkward(path)
+    code = """t <- read.csv(commandArgs(TRUE)[1])
+    cat(nrow(t), class(t$flag), t[1, 7], sum(is.na(t$shift)), sprintf("%.0f", t$seed[1]))"""
+    said = subprocess.run(["Rscript", "-e", code, path], capture_output=True, text=True).stdout
+    assert said.split() == ["8", "logical", "-Inf", "4", str(table.seed[0])]

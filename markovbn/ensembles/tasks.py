@@ -59,7 +59,7 @@ def run_tasks(
     """
     workers = _worker_count(n_jobs)
     results = (
-        ([work(task)] for task in tasks) if workers is None else _in_batches(work, tasks, workers)
+        ([work(task)] for task in tasks) if workers == 1 else _in_batches(work, tasks, workers)
     )
     try:
         with ExitStack() as stack:
@@ -73,23 +73,17 @@ def run_tasks(
         results.close()
 
 
-def _worker_count(n_jobs: Any) -> int | None:
-    """The workers to ask joblib for, or None to run here."""
+def _worker_count(n_jobs: Any) -> int:
     from joblib import effective_n_jobs
     from joblib.parallel import get_active_backend
 
-    backend, configured = get_active_backend()
     if n_jobs is None:
-        n_jobs = configured or -1
+        n_jobs = get_active_backend()[1] or -1
     if isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs == 0:
         raise InputError(
             f"n_jobs must be a number of workers, or -1 for every core, not {n_jobs!r}"
         )
-    if n_jobs == 1:
-        return None
-    # A cluster reports its threads of the moment; joblib would take 1 to mean this process.
-    count = effective_n_jobs(int(n_jobs))
-    return max(count, 2) if hasattr(backend, "client") else count if count > 1 else None
+    return effective_n_jobs(int(n_jobs))
 
 
 def _in_batches(

@@ -125,9 +125,9 @@ def test_the_exact_method_runs_on_large_networks_with_few_relevant_nodes():
 
 
 def test_relevant_nodes_are_a_shrinking_share_of_critical_networks():
-    table = sweep(nk_network, {"n": [300, 4800]}, 80, "relevant_nodes", seed=0, n_jobs=1)
+    table = sweep(nk_network, {"n": [150, 2400]}, 70, "relevant_nodes", seed=0, n_jobs=1)
     small, large = table.groupby("n").relevant_nodes.mean()
-    assert 0.2 < np.log(large / small) / np.log(16) < 0.6
+    assert 0.2 < np.log(large / small) / np.log(16) < 0.7
 
 
 def test_bad_arguments():

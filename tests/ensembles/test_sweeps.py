@@ -1,6 +1,5 @@
 import functools
 import os
-import threading
 
 import numpy as np
 import pandas as pd
@@ -92,20 +91,14 @@ def test_the_table_is_the_same_on_worker_processes():
     assert_frame_equal(alone.drop(columns="pid"), shared.drop(columns="pid"), check_exact=True)
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_the_table_is_the_same_on_a_dask_cluster(workers, tmp_path):
+def test_the_table_is_the_same_on_a_dask_cluster(tmp_path):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
     local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    here = os.getpid(), threading.get_ident()
-    measures = {
-        "h": "entropy",
-        "here": lambda net: (os.getpid(), threading.get_ident()) == here,
-    }
+    here = os.getpid()
+    measures = {"h": "entropy", "here": lambda net: os.getpid() == here}
     with (
-        distributed.LocalCluster(
-            workers, threads_per_worker=1, processes=workers > 1, protocol="tcp://", **local
-        ) as cluster,
+        distributed.LocalCluster(2, threads_per_worker=1, **local) as cluster,
         distributed.Client(cluster),
         parallel_config(backend="dask"),
     ):

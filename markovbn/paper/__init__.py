@@ -1,0 +1,1 @@
+"""The computations behind ``markovbn reproduce``: Krawitz and Shmulevich's figures and numbers."""

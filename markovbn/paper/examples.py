@@ -1,0 +1,138 @@
+"""The paper's numbers for single networks: loops, its small examples and the two gene models."""
+
+import math
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+import markovbn as mb
+from markovbn.ensembles import loop, loop_attractors, structure
+from markovbn.ensembles.tasks import task_seed
+from markovbn.errors import MarkovBNWarning
+from markovbn.paper.claim import Claim, printed, stated
+
+_PRINTED_RULES = """
+    x1, x1
+    x2, (!x4 & !x5 | x6) & !x1 & !x10
+    x3, (!x5 | x6) & !x2 & !x10
+    x4, x3 & !x2
+    x5, (x3 | x5) & (!x5 | x8) & !x2 & !x7
+    x6, (!x4 & !x5 | x6 & !x4 | x6 & !x5) & !x1 & !x10
+    x7, x10
+    x8, !x5 & !x10 | x7 | x6 & !x10
+    x9, !x8 | x8 & x9 & (x7 | x6 | x10)
+    x10, !x7 & !x8
+"""
+# One string a gene, one character a state, as in the paper's table of attractors.
+_PRINTED_STATES = (
+    "01111111 10000000 00000111 00001011 00111001 10000000 01010000 11000111 01110100 00110000"
+)
+_PRINTED_T = [[1, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 1], [0, 0, 1, 0]]
+_PRINTED_P = [
+    [0.81, 0.09, 0.09, 0.01],
+    [0.01, 0.09, 0.09, 0.81],
+    [0.01, 0.09, 0.09, 0.81],
+    [0.09, 0.01, 0.81, 0.09],
+]
+_PRINTED_PI = {"00": "0.201", "01": "0.0598", "10": "0.3618", "11": "0.3775"}
+_WINDOWS = range(4, 11)
+
+
+def loop_claims() -> Iterator[Claim]:
+    """The paper's formulas, evaluated at one size each, against enumeration."""
+    necklaces = sum(2 ** math.gcd(10, shift) for shift in range(10)) / 10
+    formulas = {"even": necklaces, "odd": necklaces / 2 + 3 / 4 * 2**5}
+    for parity, formula in formulas.items():
+        count = len(mb.basins(loop(10, parity)).attractors)
+        yield printed(f"Attractors of an {parity} loop, n = 10", f"{formula:g}", count)
+    for parity, length, formula in ("even", 11, (2**11 - 2) / 11), ("odd", 22, (2**11 - 1) / 22):
+        count = (mb.basins(loop(11, parity)).attractors.lengths == length).sum()
+        quantity = f"Attractors of length {length} of an {parity} loop, n = 11"
+        yield printed(quantity, f"{formula:.5g}", count)
+    yield printed("Sensitivity of a loop", "1", mb.sensitivity(loop(10)))
+    deficit = (1000 * math.log(2) - loop_attractors(1000).entropy) / math.log(1000)
+    yield stated("(n ln 2 - h) / ln n of an even loop, n = 1,000", "O(1)", 0 < deficit < 2, deficit)
+    pair = mb.Network.from_truth_tables(
+        {"x1": (["x1", "x2"], [0, 1, 1, 1]), "x2": (["x1", "x2"], [1, 0, 1, 1])}
+    )
+    frozen = structure(pair, method="exact").frozen
+    yield printed("Frozen nodes of the self-freezing pair", "2", len(frozen))
+
+
+def two_node_claims() -> Iterator[Claim]:
+    """The example in which w and ν differ, at q = 0.1."""
+    net = mb.datasets.two_node()
+    matrices = {
+        "T": (mb.transition_matrix(net), _PRINTED_T),
+        "P": (mb.perturbed_matrix(net, q=0.1), _PRINTED_P),
+    }
+    for name, (matrix, entries) in matrices.items():
+        equal = np.isclose(matrix.toarray(), entries, rtol=0, atol=1e-12).sum()
+        yield printed(f"Entries of {name} as printed", "16", equal)
+    found = mb.stationary(net, q=0.1)
+    for (state, paper), value in zip(_PRINTED_PI.items(), found.pi, strict=True):
+        yield printed(f"π({state})", paper, value)
+    for basin, (weight, nu) in enumerate([("0.25", "0.201"), ("0.75", "0.799")]):
+        yield printed(f"w of basin {basin + 1}", weight, found.weights[basin])
+        yield printed(f"ν of basin {basin + 1}", nu, found.nu[basin])
+
+
+def cell_cycle_claims(as_printed: bool = False) -> Iterator[Claim]:
+    """The cell cycle with Fauré's rules, or with the paper's two misprints."""
+    net = mb.parse(_PRINTED_RULES) if as_printed else mb.datasets.cell_cycle()
+    found = mb.basins(net)
+    states = {"".join(map(str, state)) for one in found.attractors for state in one.states}
+    in_table = states & set(map("".join, zip(*_PRINTED_STATES.split(), strict=True)))
+    yield printed("Attractors", "2", len(found.attractors))
+    yield printed("States of the printed attractors that are found", "8", len(in_table))
+    if not as_printed:
+        for name, length, number in ("G0", "1", 0), ("the cycle", "7", 1):
+            yield printed(f"Length of {name}", length, found.attractors[number].length)
+            yield printed(f"w of {name}", "0.5", found.weights[number])
+    yield printed("h", "0.69", found.entropy)
+    yield printed("s", "1.04", mb.sensitivity(net))
+    yield printed("χ", "4.8", found.mean_transient)
+    yield printed("e", "24", mb.excess(net))
+    yield printed("e without the self-loop of CycD", "24", mb.excess(net) - len(net.inputs))
+
+
+def segment_polarity_claims() -> Iterator[Claim]:
+    """The bundled single-cell model; the paper does not give its rules."""
+    net = mb.datasets.segment_polarity()
+    found = mb.basins(net)
+    yield printed("s", "1.02", mb.sensitivity(net))
+    yield printed("h", "2.17", found.entropy)
+    yield printed("χ", "3.6", found.mean_transient)
+
+
+def cluster_cell_cycle(seed: int) -> pd.DataFrame:
+    """Cluster one series of the cell cycle (m = 10,000, q = 0.01) by L1 distance, for each τ."""
+    from markovbn.timeseries import KMeansBasins
+
+    series = mb.simulate(mb.datasets.cell_cycle(), 10_000, q=0.01, seed=task_seed(seed, "series"))
+    rows = []
+    with warnings.catch_warnings():
+        # The estimator warns when BIC finds no optimum, which the table itself shows.
+        warnings.simplefilter("ignore", MarkovBNWarning)
+        for tau in _WINDOWS:
+            state = task_seed(seed, "clusters", tau) % 2**32
+            default = KMeansBasins(tau, metric="l1", random_state=state).fit(series)
+            two = KMeansBasins(tau, criterion=2, metric="l1", random_state=state).fit(series)
+            best = default.criteria_[["bic", "aic"]].idxmin()
+            rows.append((tau, *best, len(default.criteria_), default.n_basins_, two.entropy_))
+    columns = ["tau", "k_bic", "k_aic", "k_largest_tried", "k_persistence", "entropy_of_two"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def clustering_claims(clusters: pd.DataFrame) -> Iterator[Claim]:
+    """The paper's estimate of h from a time series, given `cluster_cell_cycle`."""
+    largest = clusters["k_largest_tried"].max()
+    for rule, name in ("bic", "BIC"), ("aic", "AIC"), ("persistence", "the persistence rule"):
+        chosen = clusters[f"k_{rule}"]
+        limit = "" if rule == "persistence" else f" (at most {largest} tried)"
+        quantity = f"Clusters chosen by {name}, mean over τ = 4 to 10{limit}"
+        yield stated(quantity, "2", (chosen == 2).all(), chosen.mean())
+    entropy = clusters["entropy_of_two"].mean()
+    yield printed("h of two clusters in one series, mean over τ", "0.691", entropy)

@@ -65,14 +65,14 @@ def two_node_claims() -> Iterator[Claim]:
     """The example in which w and ν differ, at q = 0.1."""
     net = mb.datasets.two_node()
     matrices = {
-        "T": (mb.transition_matrix(net), _PRINTED_T),
-        "P": (mb.perturbed_matrix(net, q=0.1), _PRINTED_P),
+        "T": (mb.transition_matrix(net), np.array(_PRINTED_T)),
+        "P": (mb.perturbed_matrix(net, q=0.1), np.array(_PRINTED_P)),
     }
     for name, (matrix, entries) in matrices.items():
         equal = np.isclose(matrix.toarray(), entries, rtol=0, atol=1e-12).sum()
         yield printed(f"Entries of {name} as printed", "16", equal)
     found = mb.stationary(net, q=0.1)
-    for (state, paper), value in zip(_PRINTED_PI.items(), found.pi, strict=True):
+    for (state, paper), value in zip(_PRINTED_PI.items(), np.asarray(found.pi), strict=True):
         yield printed(f"π({state})", paper, value)
     for basin, (weight, nu) in enumerate([("0.25", "0.201"), ("0.75", "0.799")]):
         yield printed(f"w of basin {basin + 1}", weight, found.weights[basin])

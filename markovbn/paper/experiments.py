@@ -34,7 +34,7 @@ def two_components(n: int, excess: int, seed: int) -> Network:
 _DYNAMICS = ("entropy_if_several", "mean_transient", "one_attractor", "frozen")
 _SAMPLED = ("sampled_sigma", "sampled_total_variation")
 _COARSE_EXCESS = [*range(11), *range(15, 101, 5)]
-_NOISY_SIZES = [4, 6, 8, 10, 12, 14]
+_NOISY_SIZES = [4, 6, 8, 10, 12]
 
 # The full sizes of "components", "larger" and the three noisy sweeps are the paper's. It gives
 # none for the others.
@@ -53,7 +53,7 @@ EXPERIMENTS = {
         {"n": 10, "excess": [e for e in _COARSE_EXCESS if e <= 80], "self_loops": False},
         _DYNAMICS,
         500,
-        5000,
+        2500,
     ),
     "larger": Experiment(
         "components of 12, 14, 16 and 18 nodes, e = 0 to 10 and 15 to 100 in fives",
@@ -93,7 +93,7 @@ EXPERIMENTS = {
         {"n": [10, 12, 14, 16], "k": 6, "sensitivity": [step / 4 for step in range(1, 13)]},
         ("mean_transient",),
         200,
-        2000,
+        1000,
     ),
     "series_length": Experiment(
         "noisy NK networks of 10 nodes, m = 100 to 30,000",
@@ -104,7 +104,7 @@ EXPERIMENTS = {
         10_000,
     ),
     "series_size": Experiment(
-        "noisy NK networks of 4 to 14 nodes, m = 10,000",
+        "noisy NK networks of 4 to 12 nodes, m = 10,000",
         nk_network,
         {"n": _NOISY_SIZES, "k": 2, "q": 0.01, "steps": 10_000},
         _SAMPLED,
@@ -125,7 +125,7 @@ EXPERIMENTS = {
         {"n": [1000, 3000, 10_000, 30_000, 100_000], "k": 2},
         ("relevant_nodes",),
         30,
-        200,
+        150,
     ),
 }
 

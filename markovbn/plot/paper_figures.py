@@ -38,14 +38,13 @@ def _examples(figure: Figure, arrows: pd.DataFrame) -> None:
         ax.set_axis_off()
         ax.scatter(*places[1:].T, s=90, color=COLORS[0], zorder=3)
         for _, source, target, added in graph.itertuples(index=False):
-            style = {"color": COLORS[5] if added else "#444444", "linewidth": 1.3}
+            style: dict[str, Any] = {"color": COLORS[5] if added else "#444444", "linewidth": 1.3}
             if source == target:
                 ax.add_patch(Circle(1.17 * places[source], 0.15, fill=False, **style))
                 continue
-            shape = {"arrowstyle": "-|>", "mutation_scale": 11, "shrinkA": 5, "shrinkB": 5}
-            bend = f"arc3,rad={-0.25 if added else 0}"
-            ends = places[source], places[target]
-            ax.add_patch(FancyArrowPatch(*ends, connectionstyle=bend, **shape, **style))
+            style |= {"arrowstyle": "-|>", "mutation_scale": 11, "shrinkA": 5, "shrinkB": 5}
+            style["connectionstyle"] = f"arc3,rad={-0.25 if added else 0}"
+            ax.add_patch(FancyArrowPatch(places[source], places[target], **style))
 
 
 def _curve(ax: Axes, rows: pd.DataFrame, x: str, color: str, label: str, **style: Any) -> None:

@@ -27,9 +27,13 @@ Measures: TypeAlias = Measure | Iterable[Measure] | Mapping[str, Measure]
 
 
 def _basins(net: Any, update: str = "synchronous", method: str = "auto") -> Basins:
-    if method == "sample":
-        raise InputError('for method="sample", write a measure that passes its seed to basins')
-    return mb.basins(net, update=update, method=method)
+    found = mb.basins(net, update=update, method=method)
+    if not found.exact:
+        raise InputError(
+            "the basins of this network could only be sampled, and a sweep's are exact. For an "
+            'estimate, write a measure that calls basins(net, method="sample", seed=seed).'
+        )
+    return found
 
 
 def _stationary(net: Any, q: float, convention: str = "after", update: str = "synchronous") -> Any:
@@ -40,8 +44,8 @@ def _visits(
     net: Any, basins: Basins, seed: int, q: float, steps: int, convention: str = "after"
 ) -> NDArray[np.float64]:
     """The share of a noisy trajectory's states that lie in each basin."""
-    if basins.update != "synchronous":
-        raise InputError("visits to basins are counted under synchronous updating only")
+    if basins.update != "synchronous" or not isinstance(net, mb.Network):
+        raise InputError("visits to basins are counted in deterministic, synchronous networks only")
     steps = check_count("steps", steps, 1)
     counts = np.zeros(len(basins.weights))
     for states in trajectory(net, steps, q, convention=convention, seed=seed):

@@ -1,9 +1,10 @@
 """Running many independent tasks on joblib, with seeds that do not depend on who runs them."""
 
+import functools
 import hashlib
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from typing import Any, TypeVar
 
 from markovbn._runtime.checks import Seed, check_count, make_rng
@@ -58,11 +59,9 @@ def run_tasks(
         The title of a progress bar, shown on a terminal or in a notebook. None shows no bar.
     """
     workers = _worker_count(n_jobs)
-    results = (
-        ([work(task)] for task in tasks) if workers == 1 else _in_batches(work, tasks, workers)
-    )
+    results = ([work(t)] for t in tasks) if workers == 1 else _in_batches(work, tasks, workers)
     try:
-        with ExitStack() as stack:
+        with _serial_blas(), ExitStack() as stack:
             # The switch is held only while the bar is made, since it must not span a yield.
             with showing_progress():
                 advance = stack.enter_context(progress_bar(label, len(tasks)))
@@ -116,6 +115,20 @@ def _in_batches(
 
 
 def _run_batch(work: Callable[[Task], Result], tasks: Sequence[Task]) -> tuple[list[Result], float]:
-    start = time.perf_counter()
-    results = [work(task) for task in tasks]
-    return results, time.perf_counter() - start
+    with _serial_blas():
+        start = time.perf_counter()
+        results = [work(task) for task in tasks]
+        return results, time.perf_counter() - start
+
+
+def _serial_blas() -> AbstractContextManager[object]:
+    """Hold BLAS to one thread, since its last digits vary with the number of its threads."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401 (only a library that is loaded can be limited)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

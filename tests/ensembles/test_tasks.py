@@ -3,6 +3,7 @@ import os
 import numpy as np
 import pytest
 from joblib import parallel_config
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from markovbn import InputError
 from markovbn.ensembles.tasks import root_seed, run_tasks, task_seed
@@ -49,3 +50,15 @@ def test_root_seeds():
 def test_a_bad_number_of_workers_is_refused(n_jobs):
     with pytest.raises(InputError, match="n_jobs"):
         list(run_tasks(abs, range(3), n_jobs=n_jobs))
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_tasks_see_one_blas_thread_and_the_setting_comes_back(n_jobs):
+    def threads(task=None):
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    list(run_tasks(abs, [0], n_jobs=1))
+    with threadpool_limits(2, "blas"), parallel_config(backend="threading"):
+        before = threads()
+        assert set().union(*run_tasks(threads, range(6), n_jobs=n_jobs)) <= {1}
+        assert threads() == before

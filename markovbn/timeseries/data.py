@@ -1,0 +1,157 @@
+"""The one form in which estimators see their data, and the checks that lead to it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from markovbn.errors import InputError
+
+MISSING = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """One or more series, end to end.
+
+    `values` has shape (steps, n) and holds 0, 1 or `MISSING`. `lengths` has the steps of each
+    series. `names` is None unless the data came with named columns.
+    """
+
+    values: NDArray[np.int8]
+    lengths: NDArray[np.int64]
+    names: tuple[str, ...] | None
+
+    @cached_property
+    def complete(self) -> NDArray[np.bool_]:
+        """Whether each step has every value."""
+        return self.values.min(axis=1) != MISSING
+
+    @cached_property
+    def observed(self) -> NDArray[np.bool_]:
+        """Whether each step has any value."""
+        return self.values.max(axis=1) != MISSING
+
+    @cached_property
+    def series(self) -> NDArray[np.int64]:
+        """The number of the series that each step belongs to."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    def pairs(self, usable: NDArray[np.bool_], lag: int = 1) -> NDArray[np.int64]:
+        """The steps t for which t and t + `lag` are both usable and in one series."""
+        together = self.series[:-lag] == self.series[lag:]
+        return np.flatnonzero(together & usable[:-lag] & usable[lag:])
+
+
+def distinct_rows(rows: NDArray[Any]) -> tuple[NDArray[Any], NDArray[np.int64], NDArray[np.int64]]:
+    """The distinct rows, each row's number among them, and how often each occurs."""
+    rows = np.ascontiguousarray(rows)
+    keys = rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+    _, first, numbers, counts = np.unique(keys, True, True, True)
+    return rows[first], numbers, counts
+
+
+def as_recording(data: Any, names: tuple[str, ...] | None = None) -> Recording:
+    """Check an array, a DataFrame or a list of them. Named columns are matched to `names`."""
+    parts = _separate_series(data)
+    tables, lengths = [], []
+    for number, part in enumerate(parts):
+        place = f"series {number}" if len(parts) > 1 else "the series"
+        if isinstance(part, pd.Series):
+            part = part.to_frame()
+        if isinstance(part, pd.DataFrame):
+            if all(isinstance(name, str) for name in part.columns):
+                names = tuple(part.columns) if names is None else names
+                part = _with_columns(part, names, place)
+            lengths += _unbroken_lengths(part.index, place)
+            tables.append(_numbers(part, place))
+        else:
+            tables.append(_numbers(part, place))
+            lengths.append(len(tables[-1]))
+        if tables[-1].shape[1] != tables[0].shape[1]:
+            raise InputError(
+                f"{place} has {tables[-1].shape[1]} nodes, but series 0 has {tables[0].shape[1]}"
+            )
+    return Recording(_bits(tables, names), np.array(lengths, np.int64), names)
+
+
+def _separate_series(data: Any) -> list[Any]:
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        raise InputError("expected a table of 0 and 1; read a file with read_series first")
+    if isinstance(data, list | tuple | np.ndarray) and len(data):
+        try:
+            if isinstance(data[0], pd.Series) or np.ndim(data[0]) == 2:
+                return list(data)
+        except ValueError:
+            return list(data)
+    return [data]
+
+
+def _with_columns(frame: pd.DataFrame, names: tuple[str, ...], place: str) -> pd.DataFrame:
+    for name in frame.columns[frame.columns.duplicated()][:1]:
+        raise InputError(f"{place} has two columns named {name!r}")
+    if absent := [name for name in names if name not in frame.columns]:
+        raise InputError(f"{place} lacks the column {absent[0]!r}")
+    if extra := [name for name in frame.columns if name not in names]:
+        raise InputError(f"{place} has the unexpected column {extra[0]!r}")
+    return frame[list(names)]
+
+
+def _unbroken_lengths(index: pd.Index, place: str) -> list[int]:
+    """Cut a frame where an outer index level changes, or its step numbers jump or restart."""
+    breaks = np.zeros(max(len(index) - 1, 0), bool)
+    if isinstance(index, pd.MultiIndex):
+        groups = index.droplevel(-1).factorize()[0]
+        breaks |= np.diff(groups) != 0
+        if breaks.sum() > max(groups.max(initial=0), len(index) / 2):
+            raise InputError(
+                f"{place} mixes the rows of its series; the index must be (series, time), sorted"
+            )
+    times = index.get_level_values(-1)
+    if times.dtype.kind in "iu":
+        steps = np.diff(times.to_numpy(np.int64))
+        sizes, counts = np.unique(steps[steps > 0], return_counts=True)
+        if len(sizes):
+            breaks |= steps != sizes[counts.argmax()]
+    return np.diff([0, *np.flatnonzero(breaks) + 1, len(index)]).tolist()
+
+
+def _numbers(table: Any, place: str) -> NDArray[Any]:
+    try:
+        if isinstance(table, np.ma.MaskedArray):
+            table = table.astype(float).filled(np.nan)
+        values = np.asarray(table)
+        if values.dtype.kind not in "biuf":
+            values = np.where(pd.isna(values), np.nan, values).astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{place} must be a table of 0, 1 and missing values ({error})") from None
+    if values.ndim != 2 or not values.size:
+        raise InputError(
+            f"{place} must have one row a step and one column a node, "
+            f"but its shape is {values.shape}"
+        )
+    return values
+
+
+def _bits(tables: list[NDArray[Any]], names: tuple[str, ...] | None) -> NDArray[np.int8]:
+    """0 and 1 from 0 and 1, or from -1 and 1 where no value is 0."""
+    off = 0 if any((table == 0).any() for table in tables) else -1
+    converted = []
+    for number, table in enumerate(tables):
+        bits = np.full(table.shape, MISSING, np.int8)
+        bits[table == off] = 0
+        bits[table == 1] = 1
+        for step, node in np.argwhere((bits == MISSING) & (table == table))[:1]:
+            name = repr(names[node]) if names else node
+            series = f" of series {number}" if len(tables) > 1 else ""
+            raise InputError(
+                f"column {name} is {table[step, node]:g} in row {step}{series}, not 0 or 1. Mark "
+                "missing values as NaN, and turn continuous ones into bits with binarize"
+            )
+        converted.append(bits)
+    return np.concatenate(converted)

@@ -1,0 +1,81 @@
+"""The hidden Markov estimator."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovbn._runtime.checks import Seed, check_count
+from markovbn.timeseries.base import BasinEstimator, number_by_share, relabel
+from markovbn.timeseries.bernoulli import BernoulliHMM
+from markovbn.timeseries.data import Recording
+from markovbn.timeseries.phases import group_states, seed_patterns
+
+_TOLERATED_LOSS = 0.02
+
+
+class HMMBasins(BasinEstimator):
+    """Estimate ν with a hidden Markov model whose states are the phases of attractors.
+
+    Each hidden state emits independent bits, P(x | s) = Π pᵢ^xᵢ (1 - pᵢ)^(1 - xᵢ), which absorbs
+    measurement noise. The states are grouped into basins by where they lead, so a cycle stays
+    whole and attractors of equal average activity stay apart.
+
+    Parameters
+    ----------
+    max_states : int
+        The most hidden states. Their number comes from the data; time grows as its square.
+    level : float
+        The confidence level of the intervals.
+    random_state : int or numpy.random.Generator, optional
+
+    Attributes
+    ----------
+    emissions_ : ndarray, shape (states, n)
+        The probability that each node is on in each hidden state.
+    transitions_ : ndarray, shape (states, states)
+    state_basins_ : ndarray of int, shape (states,)
+        The basin of each hidden state. Basins are numbered from the most visited.
+    n_iter_ : int
+        The iterations of Baum-Welch.
+
+    See Also
+    --------
+    BasinEstimator : The attributes that all estimators have.
+
+    Examples
+    --------
+    >>> import markovbn as mb
+    >>> swap = mb.Network.from_successors([0, 2, 1, 3])
+    >>> HMMBasins(random_state=0).fit(mb.simulate(swap, 5000, q=0.02, seed=0)).n_basins_
+    3
+    """
+
+    def __init__(
+        self, *, max_states: int = 200, level: float = 0.95, random_state: Seed = None
+    ) -> None:
+        self.max_states = max_states
+        self.level = level
+        self.random_state = random_state
+
+    def _learn(self, data: Recording, doubts: list[str]) -> tuple[NDArray[np.int64], int]:
+        most = check_count("max_states", self.max_states, least=1)
+        patterns, path, left_out = seed_patterns(
+            data, most, np.random.default_rng(self._draw_seed())
+        )
+        if left_out > _TOLERATED_LOSS:
+            doubts.append(
+                f"{most} hidden states left out recurring patterns that make up {left_out:.0%} of "
+                "the series, so basins may be missing; raise max_states, or use RuleBasins"
+            )
+        self._model = model = BernoulliHMM(patterns).train(data, path)
+        self.emissions_, self.transitions_ = model.emissionprob_, model.transmat_
+        self.n_iter_ = model.monitor_.iter
+        if self.n_iter_ == model.n_iter:
+            doubts.append(f"the hidden Markov model still improved after {model.n_iter} iterations")
+        path = model.likeliest_states(data)
+        self.state_basins_ = number_by_share(group_states(data, path, self.emissions_), path)
+        return relabel(path, self.state_basins_), int(self.state_basins_.max()) + 1
+
+    def _assign(self, data: Recording) -> NDArray[np.int64]:
+        return relabel(self._model.likeliest_states(data), self.state_basins_)

@@ -1,0 +1,59 @@
+"""Merging clusters of steps until each one holds the series for a while."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovbn.timeseries.data import Recording
+
+
+def lagged_counts(
+    data: Recording, path: NDArray[np.int64], count: int, horizon: int
+) -> NDArray[np.float64]:
+    """How often cluster j follows cluster i after 1 to `horizon` steps; shape (lags, k, k).
+
+    Lags that the series are too short for are left out, except the first.
+    """
+    tables: list[NDArray[np.int64]] = []
+    for lag in range(1, horizon + 1):
+        steps = data.pairs(path >= 0, lag)
+        if len(steps) or not tables:
+            tables.append(np.bincount(path[steps] * count + path[steps + lag], minlength=count**2))
+    return np.reshape(tables, (-1, count, count)).astype(float)
+
+
+def persistence(counts: NDArray[np.float64], caution: float) -> NDArray[np.float64]:
+    """The lowest autocorrelation, over the lags, of being in each cluster.
+
+    Each cluster is charged `caution` extra departures, so that a few steps prove nothing.
+    """
+    starts, ends = counts.sum(axis=2), counts.sum(axis=1)
+    stay = np.einsum("lii->li", counts) / (starts + caution)
+    chance = ends / (ends.sum(axis=1, keepdims=True) + caution)
+    return ((stay - chance) / (1 - chance)).min(axis=0)
+
+
+def merge_fleeting(counts: NDArray[np.float64], least: float, caution: float) -> NDArray[np.int64]:
+    """The group of each cluster, once every group has a `persistence` above `least`.
+
+    The least persistent group joins the one that it trades most steps with, again and again.
+    """
+    groups = np.arange(counts.shape[1])
+    while counts.shape[1] > 1:
+        scores = persistence(counts, caution)
+        sizes = counts[0].sum(axis=1)
+        # The largest group looks fleeting only through the fault of the others.
+        scores[sizes.argmax()] = np.inf
+        weakest = int(scores.argmin())
+        if scores[weakest] > least:
+            break
+        trade = counts[:, weakest] + counts[:, :, weakest]
+        pull = trade[-1] + trade.mean(axis=0) + sizes / (1 + 1e3 * sizes.sum())
+        pull[weakest] = -1
+        partner = int(pull.argmax())
+        counts = counts.copy()
+        counts[:, partner] += counts[:, weakest]
+        counts[:, :, partner] += counts[:, :, weakest]
+        counts = np.delete(np.delete(counts, weakest, 1), weakest, 2)
+        groups[groups == weakest] = partner
+        groups[groups > weakest] -= 1
+    return groups

@@ -15,9 +15,10 @@ from markovbn.network.network import assemble
 from markovbn.network.probabilistic import SUM_TOLERANCE, AnyNetwork, assemble_probabilistic
 from markovbn.network.rule import COPY, Rule
 
+# "% 2" after an expression is arithmetic, which must not vanish as a comment.
 _COMMENT = re.compile(
-    rf"^`{{3}}\w*+[ \t]*+$|({words.QUOTED_NAME})|(?:#|%|//)[^\n]*+|/\*.*?(\*/|\Z)"
-    r"""|^[ \t]*+(?:("{3}|'{3}).*?(\3|\Z)|(?:--|;)[^\n]*+)""",
+    rf"^`{{3}}\w*+[ \t]*+$|({words.QUOTED_NAME})|(?:#|//|%(?! ?2\b))[^\n]*+|/\*.*?(\*/|\Z)"
+    r"""|^[ \t]*+(?:("{3}|'{3}).*?(\3|\Z)|(?:--|[;%])[^\n]*+)""",
     re.DOTALL | re.MULTILINE,
 )
 _HEADER = re.compile(

@@ -23,7 +23,7 @@ _MATHML = Notation(
     ("<false/>", "<true/>"),
     *(Brackets(f"<apply><{tag}/>", "", "</apply>") for tag in ("not", "and", "or")),
 )
-_TRIMMED = fits(re.compile(r"\S(?:.*\S)?"))
+_BOOLNET_READS = fits(re.compile(r"[^0-9].*"))
 # Beyond this many names, a rule typed with maj or a sum goes into a .bnet file as it was typed.
 _LONGEST_EXPANSION = 10_000
 
@@ -100,8 +100,10 @@ def _sbml(draft: _Draft) -> Iterator[str]:
     yield f'  <compartment id="{compartment}" constant="true"/>'
     yield from ("</listOfCompartments>", "<qual:listOfQualitativeSpecies>")
     for key, name in zip(ids, draft.names, strict=True):
+        # BoolNet fails on a name such as 4EBP or "all", but reads a space before it as "_".
+        label = html.escape(name if _BOOLNET_READS(name) else f" {name}")
         yield (
-            f'  <qual:qualitativeSpecies qual:id="{key}" qual:name="{html.escape(name)}" '
+            f'  <qual:qualitativeSpecies qual:id="{key}" qual:name="{label}" '
             f'qual:compartment="{compartment}" qual:constant="false" qual:maxLevel="1"/>'
         )
     yield from ("</qual:listOfQualitativeSpecies>", "<qual:listOfTransitions>")
@@ -136,8 +138,7 @@ _WRITERS: dict[str, tuple[Callable[[_Draft], Iterator[str]], Callable[[str], boo
     "bnet": (_bnet, fits(IDENTIFIER)),
     "booleannet": (_booleannet, fits(re.compile(r"[A-Za-z_][-+A-Za-z0-9_]*+"))),
     "aeon": (_aeon, fits(re.compile(r"[0-9]*+[A-Za-z_][A-Za-z0-9_]*+"))),
-    # BoolNet turns species' names into rule text, so its words are kept out of SBML too.
-    "sbml": (_sbml, lambda name: name.isprintable() and _TRIMMED(name)),
+    "sbml": (_sbml, lambda name: name.isprintable() and name == name.strip()),
 }
 
 

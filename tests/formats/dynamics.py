@@ -3,6 +3,7 @@
 import functools
 import operator
 import random
+import re
 import warnings
 
 import markovbn as mb
@@ -29,6 +30,11 @@ def dynamics(net, rename=str):
         name: [(rule.circuit.fold([columns[i] for i in read], *algebra), p) for rule, read, p in c]
         for name, c in zip(names, choices_of(net), strict=True)
     }
+
+
+def letters(name):
+    """What is left of a name however a tool has adapted it."""
+    return re.sub("[^A-Za-z0-9]", "", name.removeprefix("v_"))
 
 
 def same(first, second):

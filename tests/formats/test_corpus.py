@@ -2,13 +2,12 @@
 
 import importlib.util
 import io
-import re
 
 import pytest
 
 import markovbn as mb
 from tests.corpus import CORPUS, cases, model_path
-from tests.formats.dynamics import dynamics, quietly, same
+from tests.formats.dynamics import dynamics, letters, quietly, same
 
 SBML = ["sbml"] if importlib.util.find_spec("libsbml") else []
 # These hold another version of their model than the repaired copy does.
@@ -20,10 +19,6 @@ RENAMED = ("067", "088", "173", "230.raw")
 def files(pattern):
     found = sorted(CORPUS.glob(pattern))
     return cases([p for p in found if SBML or p.suffix != ".sbml"], lambda path: path.name)
-
-
-def letters(name):
-    return re.sub("[^A-Za-z0-9]", "", name.removeprefix("v_"))
 
 
 @pytest.mark.parametrize("path", files("models/*.bnet"))

@@ -131,6 +131,7 @@ def test_rounded_probabilities_are_accepted():
         ("A* = B\nB = A", 2, 1, "neither an initial value"),
         ("A = A+B", 1, 5, "a name or an OR"),
         ("A = B*C+D", 1, 7, "a name or an OR"),
+        ("% 2 nodes\nA = (A + B) % 2", 2, 13, "unexpected '%'"),
         ("A:2, B", 1, 1, "multi-valued"),
         ("1, A", 1, 1, "constant"),
         ("A, B /* C", 1, 6, "comment is never closed"),

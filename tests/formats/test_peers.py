@@ -1,7 +1,6 @@
 """Other tools load what we write, and find the same dynamics in it."""
 
 import itertools
-import re
 import shutil
 import subprocess
 
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 
 import markovbn as mb
-from tests.formats.dynamics import quietly
+from tests.formats.dynamics import letters, quietly
 from tests.reference import random_tables
 
 NETWORKS = [
@@ -67,9 +66,8 @@ def test_aeon(net, format, tmp_path):
     graph = aeon.AsynchronousGraph(theirs)  # This checks the signs that we declared.
     context = graph.symbolic_context()
     names = [renamed.get(name, name) for name in net.nodes]
-    names = [
-        name if name in theirs.variable_names() else re.sub(r"(?a)\W", "_", name) for name in names
-    ]
+    spelt = {letters(name): name for name in theirs.variable_names()}
+    names = [spelt[letters(name)] for name in names]
     variables = [context.find_network_bdd_variable(name) for name in names]
     rules = [graph.mk_update_function(name) for name in names]
     places = 2 ** np.arange(len(names))[::-1]

@@ -72,7 +72,7 @@ def test_new_names_are_readable_distinct_and_reported(tmp_path):
     with pytest.warns(mb.MarkovBNWarning, match="'IL-6' as IL_6_2"):
         renamed = mb.save(net, tmp_path / "a.bnet")
     assert list(renamed.values()) == ["IL_6_2", "il_6_3", "NFkappaB", "v_4EBP", "Ca2_plus", "v_or"]
-    assert written(net, "sbml")[1] == {"or": "v_or"}
+    assert mb.save(net, tmp_path / "a.sbml") == {}
 
 
 def test_only_bnet_holds_a_probabilistic_network():

@@ -26,8 +26,8 @@ class UnderflowError(ConvergenceError):
 
     def __init__(self, *args: object) -> None:
         super().__init__(
-            "at this q, some states are left with a probability below 1e-260, "
-            "which is beyond the range of floating-point numbers. Use a larger q."
+            "at this q, some states are left so rarely that floating-point numbers cannot hold "
+            "the result. Use a larger q, or stationary_limit."
         )
 
 

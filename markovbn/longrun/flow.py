@@ -76,8 +76,8 @@ class Flow(ABC):
         """An attractor that each of `states`, or each of all states, is likely to end in."""
 
     @abstractmethod
-    def resolvent(self, leak: float, stop: Mask | None) -> Product:
-        """(I - (1 - leak) T)⁻¹ on the image, with every entry accurate however small the leak."""
+    def resolvent(self, calm: float, leak: float, stop: Mask | None) -> Product:
+        """(I - α T)⁻¹ on the image, accurate in every entry; `calm` is α and `leak` 1 - α."""
 
     @abstractmethod
     def moves(self, bits: int) -> tuple[Indices, Indices]:

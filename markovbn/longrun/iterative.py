@@ -39,7 +39,7 @@ def iterate(
         first = steps.from_image(first) * (classes >= 0)
     else:
         first = steps.resolvent.left(source)
-    with progress_bar("products") as advance:
+    with progress_bar("products") as advance, np.errstate(over="ignore", invalid="ignore"):
         mass = _spread(steps, first, advance)
         part = _Part(steps, mass > 0, advance)
         mass, classes, labels = mass[part.live], classes[part.live], steps.labels()[part.live]

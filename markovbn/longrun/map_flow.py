@@ -76,14 +76,13 @@ class MapFlow(Flow):
             return self._parts.label
         return self._parts.label[self.chain.image.ranks(self.chain.successors[states])]
 
-    def resolvent(self, leak: float, stop: Mask | None) -> Product:
-        leaks = np.full(len(self.states), leak)
-        if stop is not None:
-            leaks[stop[self.states]] = 1
-        graph = self._parts.successor, self._downhill, self.cores, self.offsets, leaks
+    def resolvent(self, calm: float, leak: float, stop: Mask | None) -> Product:
+        stopped = np.zeros(len(self.states), bool) if stop is None else stop[self.states]
+        graph = self._parts.successor, self._downhill, self.cores, self.offsets
+        sweep = map_kernels.Sweep(*graph, stopped, calm, leak)
         return Product(
-            lambda mass: map_kernels.sweep_left(*graph, mass.copy()),
-            lambda values: map_kernels.sweep_right(*graph, values.copy()),
+            lambda mass: map_kernels.sweep_left(sweep, mass.copy()),
+            lambda values: map_kernels.sweep_right(sweep, values.copy()),
         )
 
     def flips(self, noise: Noise, stop: Mask | None) -> Product:

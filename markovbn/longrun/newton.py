@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from markovbn.attractors.linear.gth import EPS
-from markovbn.longrun.coarse import Coarse
+from markovbn.longrun.coarse import Coarse, UnderflowError
 from markovbn.longrun.flow import Floats
 from markovbn.longrun.krylov import gmres
 
@@ -80,6 +80,8 @@ class Newton:
         self._residual = self._next / self.mass - 1
         self._residual[np.maximum(self.mass, self._next) < _NEGLIGIBLE] = 0
         self._largest = float(np.abs(self._residual).max())
+        if not np.isfinite(self._largest):
+            raise UnderflowError
 
     def _jacobian(self) -> Callable[[Floats], Floats]:
         mass, rescale = self.mass, self._coarse.derivative(self.mass)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -10,12 +11,15 @@ from scipy.sparse.csgraph import dijkstra
 
 from markovbn.attractors.absorbing import basins_from
 from markovbn.attractors.absorption import Absorption
+from markovbn.attractors.linear.gth import EPS
 from markovbn.chain.base import Chain
 from markovbn.chain.explicit import MatrixChain
 from markovbn.chain.graph import graph_of
-from markovbn.longrun.flow import Floats, Flow, Indices, Mask, Product, require
+from markovbn.longrun.flow import Floats, Flow, Indices, Mask, Product, require, without
 
 _BYTES_PER_STATE = 300
+# Below this α the plain series is short, and 1 - leak would have lost digits of α.
+_LEAST_CALM = 0.2
 
 
 class RandomFlow(Flow):
@@ -61,7 +65,12 @@ class RandomFlow(Flow):
     def label(self, states: Indices | None = None) -> Indices:
         return self._labels if states is None else self._labels[states]
 
-    def resolvent(self, leak: float, stop: Mask | None) -> Product:
+    def resolvent(self, calm: float, leak: float, stop: Mask | None) -> Product:
+        if calm < _LEAST_CALM:
+            return Product(
+                lambda mass: _series(lambda x: calm * self.gather(without(x, stop)), mass),
+                lambda values: _series(lambda v: calm * without(self.spread(v), stop), values),
+            )
         absorption, scale = self._absorption, np.float64(1)
         if stop is not None:
             # A state that stops is solved as one that stays, for 1 / leak steps in place of one.
@@ -80,3 +89,12 @@ class RandomFlow(Flow):
     def _noted(self, result: Floats, error: float) -> Floats:
         self.error = max(self.error, error)
         return result
+
+
+def _series(step: Callable[[Floats], Floats], first: Floats) -> Floats:
+    """`first` plus its images under a contraction, until no entry changes."""
+    total, term = first.copy(), first
+    while (np.abs(term) > 0.1 * EPS * np.abs(total) + 1e-300).any():
+        term = step(term)
+        total += term
+    return total

@@ -9,7 +9,7 @@ import numpy as np
 
 from markovbn.attractors.linear.gth import EPS, DenseFactor
 from markovbn.errors import ConvergenceError, TooLargeError
-from markovbn.longrun.coarse import balance
+from markovbn.longrun.coarse import UnderflowError, balance
 from markovbn.longrun.flow import Floats, Indices
 from markovbn.longrun.iterative import iterate
 from markovbn.longrun.map_flow import MapFlow
@@ -19,6 +19,7 @@ METHODS = ("auto", "elimination", "iteration")
 # The most states, and entries of their rows of K, for which elimination is: quicker than one
 # iterative solve; quicker than several; and still possible.
 _QUICK, _WORTHWHILE, _POSSIBLE = (256, 1 << 20), (1024, 1 << 23), (8192, 1 << 33)
+_LEAST_RATE = 1e-150
 
 
 class Solver:
@@ -36,6 +37,8 @@ class Solver:
         self, steps: Steps, tol: float, method: str, *, solves: int = 1, share: float = 1
     ) -> None:
         """`solves` is how many are to come, and `share` the part of `tol` that they may use."""
+        if steps.rate < _LEAST_RATE:
+            raise UnderflowError
         self.steps, self.tol, self.error = steps, tol, 0.0
         self._goal = 0.5 * share * tol
         self._may_switch = method == "auto"

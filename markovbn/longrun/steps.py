@@ -51,7 +51,8 @@ class Steps(ABC):
     def jump(self, mass: Floats) -> Floats:
         """``mass @ G``."""
         self.products += 1
-        return self.resolvent.left(self.flips.left(mass))
+        # Scaled so that nothing on the way is smaller than the result, and underflows before it.
+        return self.resolvent.left(self.flips.left(mass / self.rate)) * self.rate
 
     def jump_back(self, values: Floats) -> Floats:
         """``G @ values``."""
@@ -160,7 +161,7 @@ class StepsAfter(Steps):
 
     @cached_property
     def resolvent(self) -> Product:
-        return self.flow.resolvent(self.rate, self.stop)
+        return self.flow.resolvent(self.calm, self.rate, self.stop)
 
     def labels(self) -> Indices:
         return self.flow.label(self.flow.states)
@@ -220,7 +221,7 @@ class StepsInstead(Steps):
     @cached_property
     def resolvent(self) -> Product:
         flow, calm, stop = self.flow, self.calm, self.stop
-        inner = flow.resolvent(self.rate, stop)
+        inner = flow.resolvent(self.calm, self.rate, stop)
         if len(flow.states) == self.size:
             return inner
 

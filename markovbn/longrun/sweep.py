@@ -103,9 +103,10 @@ def noise_sweep(
     array([0.2  , 0.201, 0.25 ])
     """
     chain = as_chain(model, update, rates)
-    if not isinstance(q, Iterable) or isinstance(q, str | Mapping):
+    given = q.tolist() if isinstance(q, np.ndarray) else q
+    if not isinstance(given, Iterable) or isinstance(given, str | Mapping):
         raise InputError(f"q must be a list of noise levels, not {q!r}")
-    levels = [check_number("a level of q", level, 0, MAX_Q) for level in q]
+    levels = [check_number("a level of q", level, 0, MAX_Q) for level in given]
     if not levels:
         raise InputError("q must have at least one noise level")
     factors = per_node("scale", chain.nodes, scale, most=1, default=1)

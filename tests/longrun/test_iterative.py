@@ -1,0 +1,118 @@
+"""Chains too large for a dense check: independent modules, whose π is a Kronecker product."""
+
+import functools
+
+import numpy as np
+import pytest
+
+import markovbn as mb
+from markovbn.chain.noise import Noise
+from markovbn.chain.synchronous import SynchronousChain
+from markovbn.longrun import iterative
+from markovbn.longrun.flow import Flow
+from markovbn.longrun.map_flow import MapFlow
+from tests.longrun import truth
+from tests.reference import random_tables
+
+
+def latch(name):
+    return [f"{name}a, {name}a & {name}b", f"{name}b, {name}a | {name}b & !{name}b"]
+
+
+def sticky(name):
+    """Left by two flips from off, and by one from on."""
+    return [f"{name}a, {name}a & {name}b", f"{name}b, {name}a & {name}b"]
+
+
+def hidden_switch(length):
+    """s changes only after a run of zeros in a noisy node, so no attractor shows its slowness."""
+    chain = ["c0, !y", *(f"c{i}, c{i - 1} & !y" for i in range(1, length))]
+    return ["y, 0", *chain, f"s, s & !c{length - 1}"]
+
+
+MODULES = {
+    "switches": [truth.majority(5), truth.majority(3, "n"), sticky("s"), sticky("t"), latch("u")],
+    "clocked": [truth.majority(5), truth.loop(5, odd=True), sticky("s"), ["i, i"], ["j, j"]],
+    "many groups": [*(truth.majority(3, name) for name in "abcd"), sticky("s"), ["i, i"]],
+}
+
+
+def check(modules, levels, method="iteration"):
+    parts = [truth.lines(*rules) for rules in modules]
+    pis = [truth.long_run(truth.matrices(net, q)[1]) for net, q in zip(parts, levels, strict=True)]
+    q = [np.broadcast_to(q, len(net.nodes)) for net, q in zip(parts, levels, strict=True)]
+    whole = truth.lines(*(rule for rules in modules for rule in rules))
+    s = mb.stationary(whole, np.concatenate(q), method=method)
+    assert truth.relative_error(s.pi, functools.reduce(np.kron, pis)) <= s.error <= 1e-10
+    return s
+
+
+@pytest.mark.parametrize("q", [1e-9, 1e-4, 0.01, 0.1, 0.5])
+@pytest.mark.parametrize("name", MODULES)
+def test_modules(name, q):
+    assert check(MODULES[name], [q] * len(MODULES[name])).products < 400
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_modules_with_their_own_levels(name):
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        check(MODULES[name], rng.choice([0, 1e-9, 1e-5, 0.01, 0.3], len(MODULES[name])))
+
+
+@pytest.mark.parametrize("q", [1e-9, 1e-5, 1e-3])
+def test_slow_modes_inside_one_basin(q):
+    gated = ["z, 0", "a, z", "b, a & z", "c, b & z", "t, t & !(c & z) | c & !z & !b"]
+    check([hidden_switch(5), gated], [[0.5, *[q] * 6], [1e-2, 0, 0, 0, q]])
+
+
+@pytest.mark.parametrize("update", ["synchronous", "asynchronous"])
+def test_a_rare_step_without_flips_keeps_its_digits(update):
+    """Only the calm step from all-on sets the gate, and α is 4e-6."""
+    names = [f"x{i}" for i in range(20 if update == "synchronous" else 9)]
+    net = truth.lines(*(f"{name}, 1" for name in names), f"gate, {' & '.join(names)}")
+    s = mb.stationary(net, dict.fromkeys(names, 0.46), method="iteration", update=update)
+    if update == "synchronous":
+        assert abs(s.activity["gate"] / 0.54**20 - 1) <= s.error
+    else:
+        dense = mb.stationary(net, s.q, method="elimination", update=update)
+        assert truth.relative_error(s.pi, dense.pi) <= s.error + dense.error
+
+
+def test_a_long_cycle_keeps_its_digits():
+    counter = mb.Network.from_successors(np.roll(np.arange(1 << 17), -1))
+    s = mb.stationary(counter, 1e-9, tol=1e-12)
+    assert np.abs(s.pi * 2**17 - 1).max() <= s.error
+
+
+def test_wrong_groups_are_found_out(monkeypatch):
+    def one_group(flow, noise):
+        return np.zeros(len(flow.offsets) - 1, int), np.ones(len(flow.offsets) - 1, bool)
+
+    monkeypatch.setattr(iterative, "group_basins", one_group)
+    modules = [truth.majority(3), sticky("s"), ["a, a & b | c", "b, b", "c, 0"], latch("u")]
+    check(modules, [1e-9] * 4)
+    monkeypatch.setattr(iterative, "_REFINEMENTS", 0)
+    with pytest.raises(mb.ConvergenceError):
+        check(modules, [1e-9] * 4)
+    monkeypatch.setattr("markovbn.longrun.solver._QUICK", (0, 0))
+    assert check(modules, [1e-9] * 4, method="auto").method == "elimination"
+
+
+def test_a_loop_with_thousands_of_attractors_is_uniform():
+    s = mb.stationary(truth.lines(*truth.loop(16)), 1e-6)
+    assert len(s.nu) == 4116
+    assert np.abs(s.pi * 2**16 - 1).max() <= s.error
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_diagram_equals_the_butterfly(seed):
+    flow = MapFlow(SynchronousChain(mb.Network.from_truth_tables(random_tables(15, 3, seed))))
+    assert flow._diagram is not None
+    rng = np.random.default_rng(seed)
+    noise, vector = Noise(rng.choice([0, 1e-9, 0.2], 15), "after"), rng.random(len(flow.states))
+    for stop in (None, rng.random(1 << 15) < 0.001):
+        for quick, plain in zip(
+            flow.flips(noise, stop), Flow.flips(flow, noise, stop), strict=True
+        ):
+            np.testing.assert_allclose(quick(vector), plain(vector), rtol=1e-13)

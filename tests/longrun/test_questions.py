@@ -1,0 +1,245 @@
+"""Sweeps, the limit, evolution, the basin chain, passage times, relaxation and variance."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import markovbn as mb
+from markovbn import longrun
+from markovbn.longrun import relaxation
+from tests.longrun import truth
+from tests.longrun.truth import HARD, relative_error
+from tests.reference import network_strategy, random_tables
+
+CONVENTIONS = st.sampled_from(["after", "instead"])
+UPDATES = st.sampled_from(["synchronous", "asynchronous"])
+METHODS = ["elimination", "iteration"]
+SMALL = ["paper", "odd loop", "counter", "double flip", "triple flip", "ladder"]
+CASES = [
+    (name, q, convention, update)
+    for name in SMALL
+    for q, convention, update in [
+        (1e-9, "after", "synchronous"),
+        (1e-9, "instead", "synchronous"),
+        (0.1, "after", "synchronous"),
+        (1e-9, "after", "asynchronous"),
+        (0.01, "instead", "asynchronous"),
+    ]
+]
+cases = pytest.mark.parametrize(("name", "q", "convention", "update"), CASES)
+
+
+def test_a_sweep_equals_single_solves():
+    net, levels = HARD["inputs"], [0, 1e-9, 0.01, 0.5]
+    sweep = pickle.loads(pickle.dumps(longrun.noise_sweep(net, levels, scale={"a": 0, "b": 0.5})))
+    frame = sweep.to_frame()
+    for q, nu in zip(levels, sweep.nu, strict=True):
+        s = mb.stationary(net, [0, q / 2, q, q, q])
+        assert np.array_equal(nu, s.nu)
+        assert frame.loc[q, ["entropy", "nu_1"]].tolist() == [s.entropy, s.nu[1]]
+    assert "4 levels" in repr(sweep)
+
+
+@pytest.mark.parametrize("levels", [0.1, [], [0.7], "0.1", {"a": 0.1}, [[0.1]], np.array(0.1)])
+def test_bad_levels(levels):
+    with pytest.raises(mb.InputError, match="q"):
+        longrun.noise_sweep(HARD["paper"], levels)
+
+
+def check_limit(net, scale, convention, update):
+    limit = longrun.stationary_limit(net, scale=scale, convention=convention, update=update)
+    nus = []
+    for q in (1e-100, 1e-101):
+        given, noisy = truth.matrices(net, q * np.array(scale), convention, update=update)
+        pi = truth.long_run(noisy)
+        nus.append(pi @ truth.absorption(given))
+    np.testing.assert_allclose(limit.nu, nus[1].astype(float), rtol=1e-10, atol=1e-50)
+    np.testing.assert_allclose(limit.pi, pi.astype(float), rtol=1e-10, atol=1e-50)
+    live = nus[0] > 0
+    assert np.array_equal(limit.orders[live], np.log10(nus[0][live] / nus[1][live]).round())
+    assert np.isinf(limit.orders[~live]).all()
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_limits_of_hard_networks(name):
+    check_limit(HARD[name], 1.0, "after", "synchronous")
+
+
+@settings(max_examples=25)
+@given(network_strategy(5), CONVENTIONS, UPDATES, st.data())
+def test_limits(net, convention, update, data):
+    scale = [1.0] + [data.draw(st.sampled_from([0, 1e-3, 1])) for _ in net.nodes[1:]]
+    check_limit(net, scale, convention, update)
+
+
+def test_a_limit_that_needs_eight_flips():
+    states = np.arange(1 << 15)
+    weight = np.bitwise_count(states).astype(int)
+    # Seven flips are not enough from either side; one more state tips the balance towards 0.
+    successors = np.where(weight > 7, states[-1], 0)
+    successors[0xFF] = 0
+    limit = longrun.stationary_limit(mb.Network.from_successors(successors))
+    assert limit.nu.tolist() == [pytest.approx(1), 0]
+    assert limit.to_frame()["order"].tolist() == [0, 1]
+
+
+@given(
+    network_strategy(5), CONVENTIONS, UPDATES, st.integers(0, 6), st.sampled_from([0, 1e-9, 0.2])
+)
+def test_evolution(net, convention, update, steps, q):
+    given, noisy = truth.matrices(net, q, convention, update=update)
+    pis = [np.random.default_rng(steps).dirichlet(np.ones(len(given)))]
+    for _ in range(steps):
+        pis.append(pis[-1] @ noisy)
+    found = longrun.evolve(net, steps, q, convention=convention, update=update, start=pis[0])
+    assert relative_error(found.pi, pis[-1]) <= found.error
+    assert relative_error(found.nu, np.array(pis) @ truth.absorption(given)) <= found.error
+    assert found.to_frame().shape == (steps + 1, found.nu.shape[1] + 1)
+
+
+@cases
+def test_switching(name, q, convention, update):
+    given, noisy = truth.matrices(HARD[name], q, convention, update=update)
+    pi, ends = truth.long_run(noisy), truth.absorption(given)
+    if update == "synchronous":
+        flux = (pi * ends.T) @ noisy @ ends
+    else:
+        flips = truth.dense_perturbed(np.eye(len(pi)), [np.longdouble(q)] * len(HARD[name].nodes))
+        calm, before = flips[0, 0], pi @ given if convention == "after" else pi
+        np.fill_diagonal(flips, 0)
+        flux = (before * ends.T) @ flips @ ends + np.diag(calm * pi @ ends)
+    expected = flux / (pi @ ends)[:, None]
+    s = mb.stationary(HARD[name], q, convention=convention, update=update)
+    chain = pickle.loads(pickle.dumps(longrun.basin_chain(s)))
+    assert relative_error(chain.switching, expected) <= chain.error
+    np.fill_diagonal(expected, 0)
+    assert relative_error(1 / chain.residence_times, expected.sum(axis=1)) <= chain.error
+    assert len(chain.to_frame()) == np.count_nonzero(expected)
+
+
+def check_passage(net, q, convention, update):
+    given, noisy = truth.matrices(net, q, convention, update=update)
+    attractors = truth.closed_classes(given)[:4]
+    expected = np.zeros((len(attractors),) * 2)
+    for j, target in enumerate(attractors):
+        stopped = np.where(target[:, None], np.eye(len(target)), noisy)
+        ends = zip(truth.absorption(stopped).T, truth.closed_classes(stopped), strict=True)
+        sure = (
+            sum(end for end, mask in ends if not (mask & target).any()) + np.zeros(len(target)) == 0
+        )
+        times = np.where(sure, 0, np.inf)
+        times[sure & ~target] = truth.until(noisy, sure & ~target, np.ones((len(sure), 1))).ravel()
+        for i, source in enumerate(attractors):
+            expected[i, j] = truth.irreducible(given[source][:, source]) @ times[source]
+    for method in METHODS:
+        s = mb.stationary(net, q, convention=convention, update=update, method=method)
+        found = longrun.passage_times(s, range(len(attractors)), range(len(attractors)))
+        np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+@cases
+def test_passage_times(name, q, convention, update):
+    check_passage(HARD[name], q, convention, update)
+
+
+@settings(max_examples=30)
+@given(network_strategy(5), CONVENTIONS, UPDATES, st.data())
+def test_passage_times_in_reducible_chains(net, convention, update, data):
+    q = [data.draw(st.sampled_from([0, 0, 1e-6, 0.1])) for _ in net.nodes]
+    check_passage(net, q, convention, update)
+
+
+@cases
+def test_variance(name, q, convention, update):
+    given, noisy = truth.matrices(HARD[name], q, convention, update=update)
+    pi, ends = truth.long_run(noisy), truth.absorption(given)
+    nu = pi @ ends
+    values = np.column_stack([np.diag(nu @ (1 - np.eye(len(nu)))) - nu * (1 - np.eye(len(nu)))])
+    values = np.column_stack([values, nu @ np.log(nu) - np.log(nu)])
+    centred, rest = ends @ values, np.arange(len(pi)) != pi.argmax()
+    expected = 2 * pi[rest] @ (centred[rest] * truth.until(noisy, rest, centred)) - pi @ centred**2
+    for method in METHODS:
+        s = mb.stationary(HARD[name], q, convention=convention, update=update, method=method)
+        found = longrun.counting_variance(s)
+        np.testing.assert_allclose(found.variance, expected[:-1].astype(float), rtol=found.error)
+        assert found.error < 1e-6
+        assert found.entropy_variance == pytest.approx(
+            expected[-1], rel=1e-6, abs=1e-15 * found.variance.max() + 1e-30
+        )
+
+
+def test_variance_of_one_input_and_the_series_length():
+    v = longrun.counting_variance(mb.stationary(truth.lines("a, a", "b, a"), 1e-9), 1)
+    assert v.variance == pytest.approx([(1 - 1e-9) / 4e-9], rel=1e-9)
+    length = v.steps_needed(0.01, confidence=0.99)
+    assert v.standard_errors(length) * 2.5758293 == pytest.approx([0.01])
+    assert v.to_frame().index.tolist() == [1]
+
+
+@pytest.mark.parametrize("name", SMALL)
+@pytest.mark.parametrize("convention", ["after", "instead"])
+def test_relaxation_against_dense_eigenvalues(name, convention):
+    s = mb.stationary(HARD[name], 0.02, convention=convention)
+    chain = longrun.basin_chain(s)
+    noisy = truth.matrices(HARD[name], 0.02, convention)[1].astype(float)
+    for found, matrix in [
+        (longrun.relaxation_time(s), noisy),
+        (chain.relaxation_time, chain.switching),
+    ]:
+        moduli = np.sort(np.abs(np.linalg.eigvals(matrix)))
+        assert found == pytest.approx(-1 / np.log(moduli[-2]) if len(matrix) > 1 else 0, rel=1e-8)
+
+
+def test_relaxation_by_three_flips_at_tiny_q():
+    s = mb.stationary(truth.lines(*truth.majority(5), "i, i", "x, !x"), 1e-9)
+    q = 1e-9
+    rate = 10 * q**3 * (1 - q) ** 2 + 5 * q**4 * (1 - q)
+    assert longrun.relaxation_time(s) == pytest.approx(0.5 / rate, rel=1e-9)
+    assert longrun.basin_chain(s).relaxation_time == pytest.approx(0.5 / rate, rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("q", [1e-6, 0.01])
+def test_relaxation_by_arnoldi(seed, q, monkeypatch):
+    s = mb.stationary(
+        mb.Network.from_truth_tables(random_tables(8, 4, seed)), q, convention="instead"
+    )
+    dense = longrun.relaxation_time(s)
+    monkeypatch.setattr(relaxation, "_DENSE", (0, 0))
+    assert longrun.relaxation_time(s) == pytest.approx(dense, rel=1e-5)
+
+
+def test_chains_that_never_relax():
+    periodic = mb.stationary(truth.lines("a, !a", "b, a"), {"b": 0.1})
+    reducible = mb.stationary(truth.lines("a, a", "b, a"), {"b": 0.1}, start={"a": 0})
+    assert longrun.relaxation_time(periodic) == longrun.relaxation_time(reducible) == math.inf
+    chain = longrun.basin_chain(reducible)
+    np.testing.assert_allclose(chain.switching, [[1, 0], [np.nan, np.nan]])
+    np.testing.assert_equal(chain.residence_times, [np.inf, np.nan])
+    with pytest.raises(mb.InputError, match="2 closed classes"):
+        longrun.counting_variance(reducible)
+
+
+@pytest.mark.parametrize(
+    "question",
+    [
+        longrun.basin_chain,
+        longrun.passage_times,
+        longrun.relaxation_time,
+        longrun.counting_variance,
+    ],
+)
+def test_questions_need_an_exact_result(question):
+    with pytest.raises(mb.InputError, match="not a Network"):
+        question(HARD["paper"])
+    with pytest.raises(mb.InputError, match="a limit"):
+        question(longrun.stationary_limit(HARD["paper"]))
+
+
+def test_unknown_attractors_are_refused():
+    with pytest.raises(mb.InputError, match="in targets must be a whole number from 0 to 1"):
+        longrun.passage_times(mb.stationary(HARD["paper"], 0.1), targets=[2])

@@ -1,0 +1,147 @@
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import markovbn as mb
+from markovbn._runtime.memory import memory_budget
+from markovbn.chain.explicit import MatrixChain
+from markovbn.network.states import index_to_bits
+from tests import corpus
+from tests.longrun import truth
+from tests.longrun.truth import HARD, relative_error
+from tests.reference import network_strategy, random_tables
+
+CONVENTIONS = ["after", "instead"]
+LEVELS = [0, 1e-9, 1e-6, 1e-3, 0.1, 0.5]
+
+
+def check(model, q, convention, start=None, exact=False, **scheme):
+    """Both methods meet the truth within their own error estimates, in every entry."""
+    given, noisy = truth.matrices(model, q, convention, exact, **scheme)
+    pi = truth.long_run(noisy, start)
+    for method in ("elimination", "iteration"):
+        s = mb.stationary(model, q, convention=convention, method=method, start=start, **scheme)
+        assert relative_error(s.pi, pi) <= s.error <= 1e-10
+        assert relative_error(s.nu, pi @ truth.absorption(given)) <= s.error
+        assert s.classes == len(truth.closed_classes(noisy))
+    on = pi.astype(float) @ index_to_bits(np.arange(len(pi)), len(model.nodes))
+    np.testing.assert_allclose(list(s.activity.values()), on, rtol=1e-9)
+
+
+def test_the_papers_example():
+    s = mb.stationary(HARD["paper"], q=0.1)
+    np.testing.assert_allclose(s.pi, [0.20098039, 0.05980392, 0.36176471, 0.37745098], atol=1e-8)
+    assert s.total_variation == pytest.approx(0.25 - 0.20098039)
+    assert list(s.to_frame().columns[:3]) == ["length", "weight", "nu"]
+
+
+@pytest.mark.parametrize("row", corpus.cases(corpus.answers("noise"), lambda r: r["model"]))
+def test_shared_answers(row):
+    net = mb.load(corpus.model_path(row["model"]))
+    s = mb.stationary(net, float(row["q"]), convention=row["convention"])
+    for name in ("entropy", "sigma", "total_variation"):
+        assert getattr(s, name) == pytest.approx(float(row[name]), abs=1e-10)
+
+
+@pytest.mark.parametrize("convention", CONVENTIONS)
+@pytest.mark.parametrize("name", HARD)
+def test_hard_networks(name, convention):
+    for q in (1e-9, 0.01, 0.5):
+        check(HARD[name], q, convention)
+
+
+@pytest.mark.parametrize("convention", CONVENTIONS)
+def test_exact_fractions(convention):
+    check(truth.lines(*truth.majority(3), "x, x & m0"), 2.0**-30, convention, exact=True)
+
+
+@given(
+    network_strategy(6),
+    st.sampled_from(CONVENTIONS),
+    st.sampled_from(["synchronous", "asynchronous"]),
+    st.data(),
+)
+def test_any_mix_of_levels(net, convention, update, data):
+    q = [data.draw(st.sampled_from(LEVELS)) for _ in net.nodes]
+    start = None
+    if data.draw(st.booleans()):
+        start = np.eye(1 << len(q))[data.draw(st.integers(0, (1 << len(q)) - 1))]
+    check(net, q, convention, start, update=update)
+
+
+@pytest.mark.parametrize("convention", CONVENTIONS)
+@pytest.mark.parametrize("q", [1e-9, 0.05])
+def test_random_chains(q, convention):
+    check(HARD["double flip"], q, convention, update="asynchronous", rates=[1, 1e-9, 1, 1, 1e-3])
+    pbn = mb.parse(
+        "targets, factors, probabilities\n"
+        "a, a & b, 0.75\na, a, 0.25\nb, a | b, 0.5\nb, b & c, 0.5\nc, !c & a, 0.875\nc, c, 0.125"
+    )
+    check(pbn, q, convention)
+    matrix = [[1, 0, 0, 0], [0.25, 0.25, 0.5, 0], [0, 0, 0, 1], [0, 0, 1, 0]]
+    check(MatrixChain(matrix, nodes=["a", "b"]), q, convention)
+
+
+def test_a_reducible_chain_says_so():
+    net = truth.lines("a, a", "b, a & !b")
+    uniform, given = (mb.stationary(net, {"b": 0.1}, start=start) for start in (None, {"a": 1}))
+    assert uniform.nu == pytest.approx([0.5, 0.5])
+    assert given.nu == pytest.approx([0, 1])
+    assert "a uniform start" in " ".join(repr(uniform).split())
+    assert "the given start" in given.notes[0]
+    assert not mb.stationary(net, 0.1).notes
+
+
+def test_without_noise_nu_is_w():
+    s = mb.stationary(HARD["paper"], 0)
+    assert s.pi.tolist() == [0.25, 0, 0.375, 0.375]
+    assert (s.total_variation, s.method) == (0, "absorption")
+
+
+def test_pickles_leave_out_pi_and_threads_agree():
+    net = mb.Network.from_truth_tables(random_tables(15, 4, 3))
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(lambda _: mb.stationary(net, 0.01, method="iteration"), range(2))
+    assert np.array_equal(first.pi, second.pi)
+    stored = pickle.dumps(first)
+    assert len(stored) < first.pi.nbytes / 2
+    assert np.array_equal(pickle.loads(stored).pi, first.pi)
+
+
+@pytest.mark.parametrize("method", ["elimination", "iteration"])
+def test_what_cannot_be_met_raises(method):
+    with pytest.raises(mb.ConvergenceError, match="tolerance is 1.0e-15"):
+        mb.stationary(HARD["nested"], 0.01, tol=1e-15, method=method)
+    with pytest.raises(mb.ConvergenceError, match="floating-point"):
+        mb.stationary(HARD["triple flip"], 1e-140, method=method)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"q": 0.6}, "q must be a number from 0 to 0.5"),
+        ({"q": float("nan")}, "q must be"),
+        ({"q": {"x3": 0.1}}, "unknown node 'x3'"),
+        ({"q": 0.1, "convention": "before"}, "convention"),
+        ({"q": 0.1, "method": "eigs"}, "method"),
+        ({"q": 0.1, "tol": 0}, "tol"),
+        ({"q": 0.1, "start": [0.5] * 4}, "sum to 2"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(mb.InputError, match=message):
+        mb.stationary(HARD["paper"], **arguments)
+
+
+def test_too_large_is_refused():
+    for n in (40, 1500):
+        with pytest.raises(mb.TooLargeError, match=f"{n} nodes"):
+            mb.stationary(truth.lines(*truth.loop(n)), 0.01)
+    with memory_budget(1e8), pytest.raises(mb.TooLargeError, match="instead"):
+        mb.stationary(truth.lines(*truth.loop(20)), 0.01, convention="instead")
+    with pytest.raises(mb.TooLargeError, match="iteration"):
+        mb.stationary(truth.lines(*truth.loop(14)), 0.01, method="elimination")

@@ -1,0 +1,5 @@
+from .basin_network import basin_graph as basin_graph
+from .grids import attractors as attractors
+from .shares import noise_sweep as noise_sweep
+from .shares import weights as weights
+from .state_network import state_graph as state_graph

@@ -1,0 +1,56 @@
+"""Which attractors a plot shows, and how it names them."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovbn.attractors.attractor import Attractor
+from markovbn.attractors.result import Basins
+from markovbn.errors import InputError
+from markovbn.longrun.result import chosen_attractors
+from markovbn.plot.canvas import COLORS
+
+Chosen: TypeAlias = int | Sequence[int] | NDArray[np.integer] | None
+
+# Yellow and black are left out: dark labels must show on every colour, and lines on white.
+BASIN_COLORS = (*COLORS[:6], "#8C6BB1", "#A6761D")
+
+
+def basins_in(result: Any, plot: str) -> Basins:
+    """`result`, or the `Basins` that it holds, if it lists an attractor."""
+    basins = getattr(result, "basins", result)
+    if not isinstance(basins, Basins):
+        raise InputError(
+            f"plot.{plot} takes the result of basins or stationary, not a {type(result).__name__}"
+        )
+    if not len(basins.attractors):
+        raise InputError("this result lists no attractor, so there is nothing to draw")
+    return basins
+
+
+def heaviest(shares: NDArray[np.float64], most: int, chosen: Chosen = None) -> list[int]:
+    """The `chosen` attractors, or else the `most` with the largest shares, in their own order."""
+    if chosen is None:
+        return sorted(np.argsort(-shares, kind="stable")[:most].tolist())
+    if not (numbers := chosen_attractors("attractors", chosen, len(shares))):
+        raise InputError("attractors must hold at least one attractor's number")
+    return list(dict.fromkeys(numbers))
+
+
+def coverage(shown: int, basins: Basins, chosen: Chosen = None) -> str:
+    """A line that says how many attractors a plot leaves out; empty if none."""
+    if shown == basins.n_attractors:
+        return ""
+    which = f"the {shown:,} heaviest" if chosen is None else f"{shown:,}"
+    return f"{which} of {basins.n_attractors:,} attractors{'' if basins.exact else ' seen'}"
+
+
+def kind_of(attractor: Attractor) -> str:
+    """What sort of attractor it is, in two or three words."""
+    if attractor.length == 1:
+        return "fixed point"
+    return (
+        f"cycle of {attractor.length:,}" if attractor.is_cycle else f"{attractor.length:,} states"
+    )

@@ -28,7 +28,8 @@ net <- loadNetwork(commandArgs(TRUE)[1])
 seconds <- system.time(found <- markovSimulation(net, cutoff = 0, returnTable = FALSE))[["elapsed"]]
 reached <- as.matrix(found$reachedStates)
 n <- length(net$genes)
-cat(seconds, sprintf("%.0f %.17g", reached[, 1:n, drop = FALSE] %*% 2^((n - 1):0), reached[, n + 1]))
+states <- reached[, 1:n, drop = FALSE] %*% 2^((n - 1):0)
+cat(seconds, sprintf("%.0f %.17g", states, reached[, n + 1]))
 """
 PEER_TIMEOUT = 15
 # Nodes, and how many of them have two rules.

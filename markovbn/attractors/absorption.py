@@ -7,7 +7,6 @@ components. Nothing has the size states × attractors.
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from markovbn._runtime.progress import progress_bar
@@ -20,9 +19,10 @@ from markovbn.attractors.linear.gth_kernels import Floats
 from markovbn.attractors.linear.stationary import class_masses
 from markovbn.chain.base import Chain
 from markovbn.chain.graph import graph_of, require_graph
+from markovbn.chain.scatter import sum_by
 from markovbn.errors import ConvergenceError
 
-_BYTES_PER_VERTEX = 90
+_BYTES_PER_VERTEX = 100
 _MAX_LOST_MASS = 1e-9
 _SINKS_PER_CALL = 256
 
@@ -105,14 +105,14 @@ class Absorption:
         """
         amount = float(np.abs(mass).sum())
         undecided = self.owner == SEVERAL
-        parts = _sum_by(self.owner[~undecided], mass[~undecided], self.count)
+        parts = sum_by(self.owner[~undecided], mass[~undecided], self.count)
         error = 0.0
         if mass[undecided].any():
             decided = self._owner != SEVERAL
             arrivals, error = self._solver.solve(mass * undecided, True, boundary=decided)
             owners = self._owner[self._solver.blocks.block]
             reached = (owners != SEVERAL) & (arrivals != 0)
-            parts += _sum_by(owners[reached], arrivals[reached], self.count)
+            parts += sum_by(owners[reached], arrivals[reached], self.count)
         lost = abs(parts.sum() - mass.sum())
         if not lost <= _MAX_LOST_MASS * amount:
             raise ConvergenceError(f"the absorption probabilities miss {lost:.1e} of the mass")
@@ -197,10 +197,3 @@ class Absorption:
             totals = np.add.reduceat(masses, self.offsets[:-1])
             self._distribution = masses / np.repeat(totals, np.diff(self.offsets)), error
         return self._distribution
-
-
-def _sum_by(labels: NDArray[np.int32], values: Floats, count: int) -> Floats:
-    """`values` added by label, with compensation: a basin can have millions of terms."""
-    sums = np.zeros((2, count))
-    kernels.add_by_label.for_steps(len(labels))(labels, np.asarray(values, np.float64), *sums)
-    return sums[0]

@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from markovbn._runtime.bits import popcount
 from markovbn._runtime.jit import kernel
 from markovbn.attractors.linear.blocks_kernels import Graph, Indices, Layout
-from markovbn.attractors.linear.gth_kernels import Floats, add_compensated
 
 SEVERAL = -1
 Counts = NDArray[np.int64]
@@ -90,10 +89,3 @@ def count_ancestors(
                     below = masks[vertex] - one
                     totals[base + popcount(below & ~masks[vertex])] += sizes[vertex]
                     masks[vertex] &= below
-
-
-@kernel
-def add_by_label(labels: Indices, values: Floats, sums: Floats, lost: Floats) -> None:
-    """Add `values` to the `sums` of their `labels`."""
-    for i in range(len(labels)):
-        add_compensated(sums, lost, labels[i], values[i])

@@ -138,6 +138,15 @@ def test_one_solve_gives_the_weights_of_thousands_of_attractors(monkeypatch):
     assert_array_equal(found.weak_sizes, np.arange(2, count + 2))
 
 
+def test_many_tiny_arrivals_are_not_rounded_away():
+    size = 100_000
+    rows, columns = np.repeat(np.arange(2, size), 2), np.tile([0, 1], size - 2)
+    matrix = sparse.coo_array((np.tile([0.1, 0.9], size - 2), (rows, columns)), shape=(size, size))
+    found = mb.basins(matrix + sparse.diags_array(1.0 * (np.arange(size) < 2)))
+    expected = (np.array([0.1, 0.9]) * (size - 2) + 1) / size
+    assert abs(found.weights - expected).sum() <= found.error < 1e-14
+
+
 def test_a_state_outside_a_bare_matrix():
     found = mb.basins(np.eye(3))
     assert_array_equal(found.basin_of([2, 0]), [2, 0])

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovbn._runtime.jit import kernel
-from markovbn.attractors.linear.gth_kernels import Floats, add_compensated
+from markovbn.attractors.linear.gth_kernels import Floats
+from markovbn.chain.scatter_kernels import two_sum
 
 Indices = NDArray[np.uint32]
 
@@ -23,7 +24,7 @@ def smooth(
 
 @kernel
 def add_up(slots: Indices, sources: Indices, rates: Floats, x: Floats, sums: Floats) -> None:
-    """Set `sums` to the flows ``x[sources] * rates``, added by slot with Kahan's compensation.
+    """Set `sums` to the flows ``x[sources] * rates``, added by slot with compensation.
 
     Slots beyond `sums` are skipped.
     """
@@ -32,7 +33,10 @@ def add_up(slots: Indices, sources: Indices, rates: Floats, x: Floats, sums: Flo
     for edge in range(len(slots)):
         slot = slots[edge]
         if slot < len(sums):
-            add_compensated(sums, lost, slot, x[sources[edge]] * rates[edge])
+            sums[slot], dropped = two_sum(sums[slot], x[sources[edge]] * rates[edge])
+            lost[slot] += dropped
+    for slot in range(len(sums)):
+        sums[slot] += lost[slot]
 
 
 @kernel

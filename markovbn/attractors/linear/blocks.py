@@ -19,7 +19,7 @@ from markovbn.attractors.linear.blocks_kernels import (
     extract,
     sweep,
 )
-from markovbn.attractors.linear.gth import in_range
+from markovbn.attractors.linear.gth import EPS, in_range
 from markovbn.attractors.linear.gth_kernels import Floats
 from markovbn.attractors.linear.reduction import Reduction
 from markovbn.attractors.linear.series import sum_series
@@ -75,6 +75,7 @@ class BlockSolver:
         self.blocks = Blocks(*self.layout)
         self._reductions: dict[tuple[int, float], Reduction] = {}
         self._kept_bytes = 0
+        self._row_rounding = EPS / 4 * int(np.diff(graph.indptr).max())
         small = np.minimum(np.diff(starts), SMALL).astype(np.int64)
         self._steps = 4 * graph.nnz + int((small**3).sum())
 
@@ -98,10 +99,10 @@ class BlockSolver:
 
     def _sweep(self, x: Floats, left: bool, leak: float, boundary: Flags) -> tuple[Floats, float]:
         count = len(self.blocks.closed)
-        errors = np.zeros(count)
+        lost, errors = np.zeros(len(x)), np.zeros(count)
         run = sweep.for_steps(self._steps)
         layout = (*self.layout[:4], boundary)
-        fixed = self.arrays, layout, float(leak), self._states, left, x, errors
+        fixed = self.arrays, layout, float(leak), self._states, left, x, lost, errors
         step, solved = 0, False
         with progress_bar("solving", count) as advance, np.errstate(all="ignore"):
             while step < count:
@@ -112,7 +113,8 @@ class BlockSolver:
                 if solved:
                     k = step if left else count - 1 - step
                     errors[k] += self._solve_large(k, x, left, leak)
-        return in_range(x), float(errors.max())
+            x += lost
+        return in_range(x), float(errors.max()) + self._row_rounding
 
     def _solve_large(self, k: int, x: Floats, left: bool, leak: float) -> float:
         members = self.blocks.order[self.blocks.starts[k] : self.blocks.starts[k + 1]]

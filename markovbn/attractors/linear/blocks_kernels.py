@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from markovbn._runtime.jit import kernel, subkernel
 from markovbn.attractors.linear.gth_kernels import Floats, eliminate, substitute
+from markovbn.chain.scatter_kernels import two_sum
 
 Indices = NDArray[np.int32]
 Flags = NDArray[np.bool_]
@@ -75,6 +76,7 @@ def sweep(
     states: int,
     left: bool,
     x: Floats,
+    lost: Floats,
     errors: Floats,
     step: int,
     stop: int,
@@ -84,7 +86,8 @@ def sweep(
 
     A left solve runs with the edges and a right solve against them. It returns early at a block
     too large for it, whose right-hand side is then complete; the caller solves that block and
-    resumes there with `solved`. `errors` gathers each block's relative error.
+    resumes there with `solved`. `errors` gathers each block's relative error. A vertex can
+    receive millions of terms, so `lost` holds what rounding drops from `x` until it is used.
     """
     order, starts, _, _, boundary = layout
     rates, exits, local = np.empty((SMALL, SMALL)), np.empty(SMALL), np.empty(SMALL)
@@ -95,10 +98,13 @@ def sweep(
         first, last = starts[k], starts[k + 1]
         if not (solved and at == step):
             if not left:
-                _exchange(graph, layout, k, left, x, errors)
+                _exchange(graph, layout, k, left, x, lost, errors)
             total = 0.0
             for place in range(first, last):
-                total += x[order[place]]
+                vertex = order[place]
+                x[vertex] += lost[vertex]
+                lost[vertex] = 0.0
+                total += x[vertex]
             if total == 0:
                 continue
             if last - first > SMALL:
@@ -106,12 +112,14 @@ def sweep(
             _solve_small(graph, layout, k, leak, states, left, x, rates, exits, local)
             errors[k] += _ROUNDING * (last - first)
         if left:
-            _exchange(graph, layout, k, left, x, errors)
+            _exchange(graph, layout, k, left, x, lost, errors)
     return stop
 
 
 @subkernel
-def _exchange(graph: Graph, layout: Layout, k: int, left: bool, x: Floats, errors: Floats) -> None:
+def _exchange(
+    graph: Graph, layout: Layout, k: int, left: bool, x: Floats, lost: Floats, errors: Floats
+) -> None:
     """Send mass along the edges that leave block k, or fetch values along them."""
     indptr, indices, data = graph
     order, starts, block, _, _ = layout
@@ -123,10 +131,12 @@ def _exchange(graph: Graph, layout: Layout, k: int, left: bool, x: Floats, error
             if other == k:
                 continue
             if left:
-                x[target] += x[vertex] * data[edge]
+                x[target], dropped = two_sum(x[target], x[vertex] * data[edge])
+                lost[target] += dropped
                 errors[other] = max(errors[other], errors[k])
             else:
-                x[vertex] += data[edge] * x[target]
+                x[vertex], dropped = two_sum(x[vertex], data[edge] * x[target])
+                lost[vertex] += dropped
                 errors[k] = max(errors[other], errors[k])
 
 

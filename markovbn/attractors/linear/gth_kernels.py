@@ -44,15 +44,6 @@ def substitute(factors: Floats, x: Floats, size: int, left: bool) -> None:
         x[k] = total if left else total / factors[k, k]
 
 
-@subkernel
-def add_compensated(sums: Floats, lost: Floats, slot: int, value: float) -> None:
-    """``sums[slot] += value`` by Kahan's method; `lost` holds what rounding has dropped."""
-    value -= lost[slot]
-    total = sums[slot] + value
-    lost[slot] = (total - sums[slot]) - value
-    sums[slot] = total
-
-
 @kernel
 def factor_panel(rates: Floats, exits: Floats) -> None:
     """`eliminate` on a whole matrix."""

@@ -26,17 +26,18 @@ def sum_series(
     totals = rates.sum(axis=1) + exits
     rows = rates.T.tocsr() if left else rates
     arrays = rows.indptr.view(np.uint32), rows.indices.view(np.uint32), rows.data
+    summing = EPS / 4 * int(np.diff(rows.indptr).max())
     source, term, x = rhs.copy(), np.zeros(len(rhs)), np.zeros(len(rhs))
     for sweeps in range(1, _MAX_SWEEPS + 1):
         least, most, share = next_term(*arrays, totals, source, left, term, x)
         if sweeps * share <= _TOLERANCE:
-            return x, sweeps * (share + EPS)
+            return x, sweeps * (share + EPS) + summing
         if most <= _SLOWEST:
             low, high = least / (1 - least), most / (1 - most)
             bound = (high - low) / 2 * share / (1 + low * share)
             rounding = 4 * EPS / (1 - most)
             if bound <= max(_TOLERANCE, rounding):
-                return x + (low + high) / 2 * term, bound + rounding + sweeps * EPS
+                return x + (low + high) / 2 * term, bound + rounding + sweeps * EPS + summing
         elif sweeps >= _PATIENCE or _SLOWEST < least < np.inf:
             break
     return None

@@ -13,7 +13,7 @@ MAX_TEXT = 64 * 2**20
 # Backticks hold any other name; a backtick inside them is doubled.
 BARE_NAME = r"\w++(?:[-+/.:'′‐‑–]++\w++)*+(?:[+⁺⁻]|-(?![>?]))*+"
 QUOTED_NAME = r"(?:`[^`\n]*+`)++"
-NAME = f"(?:{BARE_NAME}|{QUOTED_NAME})"
+NAME = f"(?:{BARE_NAME}|(?!``(?!`)){QUOTED_NAME})"
 TOKEN = re.compile(rf"[()!]|&&?|\|\|?|{NAME}|<=>|<->|=>|->|\S")
 NUMBER = re.compile(r"[0-9]++(?:\.[0-9]*+)?")
 
@@ -44,7 +44,7 @@ LEVEL = re.compile(r"[^:]+:[0-9]")
 
 def is_name(token: str) -> bool:
     """Whether a token is a word or a quoted name, and not a sign."""
-    return token[0].isalnum() or token[0] == "_" or (token[0] == "`" and len(token) > 2)
+    return token[0].isalnum() or token[0] == "_" or (token[0] == "`" and len(token) > 1)
 
 
 def unquote(token: str) -> str:

@@ -132,6 +132,8 @@ def test_rounded_probabilities_are_accepted():
         ("A = A+B", 1, 5, "a name or an OR"),
         ("A = B*C+D", 1, 7, "a name or an OR"),
         ("% 2 nodes\nA = (A + B) % 2", 2, 13, "unexpected '%'"),
+        ("``, B", 1, 1, "expected a rule"),
+        ("A, ``", 1, 4, "expected a name"),
         ("A:2, B", 1, 1, "multi-valued"),
         ("1, A", 1, 1, "constant"),
         ("A, B /* C", 1, 6, "comment is never closed"),

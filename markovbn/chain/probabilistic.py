@@ -105,7 +105,8 @@ class ProbabilisticChain(GraphChain):
                 advance(1)
         require_graph(self, 32 * vertices, 2 * vertices, "the graph")
         indices = np.empty(2 * vertices - size, np.int32)
-        for places, targets in (*closed, (edges, keys)):
+        indices[edges] = keys
+        for places, targets in closed:
             indices[places] = targets
         indptr = np.arange(vertices + 1, dtype=np.int32)
         indptr[size:] = 2 * indptr[size:] - size

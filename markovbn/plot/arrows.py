@@ -1,5 +1,7 @@
 """Directed edges between round markers."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch
@@ -12,6 +14,7 @@ Edges = NDArray[np.integer]
 _BEND = 0.16
 _MOST_PATCHES = 400
 _COLOR = "#555555"
+_THIN: dict[str, Any] = {"width": 0.005, "units": "inches", "headwidth": 7, "headlength": 10}
 
 
 def draw_arrows(
@@ -27,8 +30,7 @@ def draw_arrows(
         # One artist for all, since thousands of patches take seconds to draw.
         shades = np.zeros((len(edges), 4))
         shades[:, 3] = 0.1 + 0.35 * widths / widths.max()
-        size = {"width": 0.005, "units": "inches", "headwidth": 7, "headlength": 10}
-        ax.quiver(*tails.T, *spans.T, color=shades, angles="xy", scale_units="xy", scale=1, **size)
+        ax.quiver(*tails.T, *spans.T, color=shades, angles="xy", scale_units="xy", scale=1, **_THIN)
         return tails + spans / 2
     pairs = set(map(tuple, edges.tolist()))
     bends = _BEND * np.array([(head, tail) in pairs for tail, head in edges.tolist()])

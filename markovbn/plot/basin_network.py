@@ -58,7 +58,7 @@ def basin_graph(
     largest = min(48, 400 / len(shown))
     diameters = np.maximum(largest * np.sqrt(nu / (nu.max() or 1)), 4)
     colors = [BASIN_COLORS[i % len(BASIN_COLORS)] for i in range(len(shown))]
-    ax.scatter(*points.T, diameters**2, colors, zorder=2)
+    ax.scatter(points[:, 0], points[:, 1], diameters**2, colors, zorder=2)
     widths = 0.3 + (2.6 if len(edges) <= _MOST_LABELS else 1.2) * odds / odds.max(initial=0)
     middles = draw_arrows(ax, points, diameters + 4, edges, widths)
     if len(edges) <= _MOST_LABELS:

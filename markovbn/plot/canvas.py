@@ -1,5 +1,7 @@
 """What every plot shares: the axes, the colours, and labels that stay text."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 
 from markovbn.errors import InputError
@@ -8,7 +10,7 @@ from markovbn.errors import InputError
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
 GREY = "#999999"
 # Keywords for any call that draws a user's text: neither mathtext nor TeX may read it.
-PLAIN = {"parse_math": False, "usetex": False}
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:

@@ -85,7 +85,7 @@ def state_graph(
     # The states in attractors come last, and so lie on top.
     order = np.argsort(recurrent, kind="stable")
     style: dict[str, Any] = {"edgecolors": "black", "linewidths": rims[order], "zorder": 2}
-    ax.scatter(*points[order].T, diameters[order] ** 2, colors[order], **style)
+    ax.scatter(points[order, 0], points[order, 1], diameters[order] ** 2, colors[order], **style)
     draw_arrows(ax, points, diameters, edges, 0.3 + 0.8 * odds / odds.max(initial=0))
     if labelled:
         for state, (x, y) in enumerate(points):

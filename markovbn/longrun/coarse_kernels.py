@@ -22,9 +22,9 @@ def weigh_rows(group: Indices, mass: Floats, table: Floats, count: int) -> Float
                 sums[row, column], mass[state] * table[state, column]
             )
             lost[row, column] += error
-    for row in range(count):
+    for i in range(count):
         for column in range(table.shape[1]):
-            sums[row, column] += lost[row, column]
+            sums[i, column] += lost[i, column]
     return sums
 
 

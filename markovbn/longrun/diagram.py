@@ -39,6 +39,10 @@ class Level(NamedTuple):
     first_flip: Indices
     shape: tuple[int, int]
 
+    @property
+    def arrays(self) -> tuple[Indices, Indices, Indices]:
+        return self.children, self.parents, self.first_flip
+
 
 class Diagram(NamedTuple):
     """The levels, first node first. The last table has a row for each state of the image."""
@@ -57,14 +61,14 @@ class Diagram(NamedTuple):
         def left(mass: Floats) -> Floats:
             tables[0][:] = 0
             for d, (level, odds) in enumerate(steps):
-                kernels.descend(*level[:3], odds, mass, tables[d], tables[d + 1])
+                kernels.descend(*level.arrays, odds, mass, tables[d], tables[d + 1])
             return calm * tables[-1][:-1, 0]
 
         def right(values: Floats) -> Floats:
             result = np.zeros(self.size)
             tables[-1][:-1, 0], tables[-1][-1] = values, 0
             for d, (level, odds) in reversed(list(enumerate(steps))):
-                kernels.ascend(*level[:3], odds, result, tables[d], tables[d + 1])
+                kernels.ascend(*level.arrays, odds, result, tables[d], tables[d + 1])
             return calm * result
 
         return Product(left, right)
@@ -92,7 +96,7 @@ def build_diagram(chain: SynchronousChain, image: Indices, stop: Mask | None) ->
             return None
 
     levels = []
-    vertex, column = np.zeros(len(image), np.uint32), np.arange(len(image), dtype=np.uint32)
+    vertex, column = np.zeros(len(image), np.uint32), np.arange(len(image))
     for d, pairs in enumerate(children):
         value = (tails[d] >> (n - 1 - d)).astype(np.intp)
         shorter = np.searchsorted(tails[d + 1], tails[d] & np.uint32((1 << (n - 1 - d)) - 1))

@@ -14,6 +14,7 @@ from markovbn.attractors.result import Basins
 from markovbn.chain.base import Chain
 from markovbn.chain.butterfly import flip_some
 from markovbn.chain.noise import Noise
+from markovbn.longrun.deadline import require_time
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[Any]
@@ -114,14 +115,19 @@ class Flow(ABC):
         """One state of each attractor."""
         return self.states[self.cores[self.offsets[:-1]]]
 
-    def require(self, n_bytes: float, task: str) -> None:
-        """Refuse `task` if it cannot fit in memory."""
-        require(self.chain, n_bytes, task)
+    def require(self, n_bytes: float, task: str, nanoseconds: float = 0) -> None:
+        """Refuse `task` if it cannot fit in memory or in the time left."""
+        require(self.chain, n_bytes, task, nanoseconds)
 
 
-def require(chain: Chain, n_bytes: float, task: str) -> None:
-    """Refuse a `task` on `chain` that cannot fit in memory."""
-    require_memory(n_bytes, f"{task} of a network with {len(chain.nodes)} nodes", ADVICE)
+def require(chain: Chain, n_bytes: float, task: str, nanoseconds: float = 0) -> None:
+    """Refuse a `task` on `chain` that cannot fit in memory or in the time left.
+
+    `nanoseconds` is what a fast machine takes at the least, so only hopeless work is refused.
+    """
+    task = f"{task} of a network with {len(chain.nodes)} nodes"
+    require_memory(n_bytes, task, ADVICE)
+    require_time(nanoseconds / 1e9, task)
 
 
 def without(vector: Floats, stop: Mask | None) -> Floats:

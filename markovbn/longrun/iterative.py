@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from markovbn._runtime.memory import available_memory
-from markovbn._runtime.progress import progress_bar
 from markovbn.longrun.coarse import Coarse, number_within
+from markovbn.longrun.deadline import timed_bar
 from markovbn.longrun.flow import Floats, Indices
 from markovbn.longrun.grouping import group_basins
 from markovbn.longrun.newton import Newton
@@ -17,11 +17,13 @@ from markovbn.longrun.steps import Steps
 _WORK_VECTORS = 14
 _LEAST_BASIS, _MOST_BASIS = 12, 120
 _BASIS_BYTES = 1 << 30
+_ALWAYS_FITS = 1 << 14
 _MOST_REFINED_GROUPS = 2048
 _REFINEMENTS = 4
 _BINS = 8
 # For each state of the space, with the smallest workspace.
 LEAST_BYTES = 8 * (_WORK_VECTORS + _LEAST_BASIS + 2)
+LEAST_NANOSECONDS = 300
 
 
 def iterate(
@@ -31,7 +33,8 @@ def iterate(
 
     It returns x and the largest relative error of its entries, which is above `tol` on failure.
     """
-    steps.flow.require(LEAST_BYTES * steps.size, f"iterating over {steps.size:,} states")
+    task = f"iterating over {steps.size:,} states"
+    steps.flow.require(LEAST_BYTES * steps.size, task, LEAST_NANOSECONDS * steps.size)
     of_basin, is_core = group_basins(steps.flow, steps.noise)
     if source is None:
         # Rare states are soon filled from below, but would take long to drain from above.
@@ -39,7 +42,7 @@ def iterate(
         first = steps.from_image(first) * (classes >= 0)
     else:
         first = steps.resolvent.left(source)
-    with progress_bar("products") as advance, np.errstate(over="ignore", invalid="ignore"):
+    with timed_bar("products") as advance, np.errstate(over="ignore", invalid="ignore"):
         mass = _spread(steps, first, advance)
         part = _Part(steps, mass > 0, advance)
         mass, classes, labels = mass[part.live], classes[part.live], steps.labels()[part.live]
@@ -99,17 +102,16 @@ class _Part:
 def _spread(steps: Steps, mass: Floats, advance: Callable[[int], object]) -> Floats:
     """`mass` after enough lazy jumps to reach every state that it can."""
     reached = 0
-    while reached < (reached := np.count_nonzero(mass)):
+    while reached < (reached := int(np.count_nonzero(mass))):
         mass = np.maximum(mass, steps.jump(mass))
         advance(1)
     return mass
 
 
 def _workspace(size: int) -> Floats:
-    rows = _MOST_BASIS
-    if 8 * size * rows > _BASIS_BYTES:
-        spare = available_memory() // (8 * size) - _WORK_VECTORS
-        rows = min(max(_BASIS_BYTES // (8 * size), 30), max(spare, _LEAST_BASIS))
+    rows = min(max(_BASIS_BYTES // (8 * size), 30), _MOST_BASIS)
+    if size > _ALWAYS_FITS:
+        rows = min(rows, max(available_memory() // (8 * size) - _WORK_VECTORS, _LEAST_BASIS))
     return np.empty((rows, size))
 
 

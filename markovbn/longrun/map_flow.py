@@ -17,6 +17,7 @@ from markovbn.longrun.flow import Floats, Flow, Indices, Mask, Product, distinct
 _CHUNK = 1 << 20
 # The successors, their ranks, and a full vector or two.
 _BYTES_PER_STATE = 24
+_NANOSECONDS = 5
 
 
 class MapFlow(Flow):
@@ -25,7 +26,8 @@ class MapFlow(Flow):
     chain: SynchronousChain
 
     def __init__(self, chain: SynchronousChain) -> None:
-        require(chain, _BYTES_PER_STATE * chain.size, "the stationary distribution")
+        task = "the stationary distribution"
+        require(chain, _BYTES_PER_STATE * chain.size, task, _NANOSECONDS * chain.size)
         self.chain = chain
         self._parts = parts = decompose(chain)
         self.basins = enumerate_basins(chain, parts)
@@ -55,7 +57,11 @@ class MapFlow(Flow):
         if self.chain.size > PLAIN_TERMS:
             return np.array([self.gather(row) for row in mass])
         cells = self._ranks + count * np.arange(len(mass))[:, None]
-        return np.bincount(cells.ravel(), mass.ravel(), len(mass) * count).reshape(-1, count)
+        return (
+            np.bincount(cells.ravel(), mass.ravel(), len(mass) * count)
+            .astype(float)
+            .reshape(-1, count)
+        )
 
     def advance(self, mass: Floats) -> Floats:
         return sum_by(self._parts.successor, mass, len(mass))

@@ -18,6 +18,7 @@ from markovbn.chain.graph import graph_of
 from markovbn.longrun.flow import Floats, Flow, Indices, Mask, Product, require, without
 
 _BYTES_PER_STATE = 300
+_NANOSECONDS = 2000
 # Below this α the plain series is short, and 1 - leak would have lost digits of α.
 _LEAST_CALM = 0.2
 
@@ -26,7 +27,8 @@ class RandomFlow(Flow):
     """All states count as the image, and `Absorption` does the solves."""
 
     def __init__(self, chain: Chain) -> None:
-        require(chain, _BYTES_PER_STATE * chain.size, "the stationary distribution")
+        task = "the stationary distribution"
+        require(chain, _BYTES_PER_STATE * chain.size, task, _NANOSECONDS * chain.size)
         self.chain = chain
         self._absorption = absorption = Absorption(chain)
         self.basins = basins_from(absorption)
@@ -71,7 +73,7 @@ class RandomFlow(Flow):
                 lambda mass: _series(lambda x: calm * self.gather(without(x, stop)), mass),
                 lambda values: _series(lambda v: calm * without(self.spread(v), stop), values),
             )
-        absorption, scale = self._absorption, np.float64(1)
+        absorption, scale = self._absorption, np.ones(1)
         if stop is not None:
             # A state that stops is solved as one that stays, for 1 / leak steps in place of one.
             staying = csr_array(diags_array(1.0 - stop) @ self._matrix + diags_array(1.0 * stop))

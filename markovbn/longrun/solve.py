@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from markovbn._runtime.checks import check_choice, check_number
+from markovbn._runtime.memory import memory_budget
 from markovbn.attractors.linear.gth import EPS
 from markovbn.attractors.measures import entropy
 from markovbn.chain.base import Chain
@@ -14,10 +18,11 @@ from markovbn.chain.noise import Noise, PerNode, make_noise
 from markovbn.chain.scatter import sum_by
 from markovbn.chain.schemes import as_chain
 from markovbn.chain.start import start_distribution
-from markovbn.errors import ConvergenceError
+from markovbn.errors import ConvergenceError, TooLargeError
 from markovbn.longrun.classes import Classes, noisy_classes
-from markovbn.longrun.flow import Floats, Mask, require
-from markovbn.longrun.iterative import LEAST_BYTES
+from markovbn.longrun.deadline import time_budget
+from markovbn.longrun.flow import ADVICE, Floats, Mask, require
+from markovbn.longrun.iterative import LEAST_BYTES, LEAST_NANOSECONDS
 from markovbn.longrun.result import Stationary
 from markovbn.longrun.solution import Solution, make_flow
 from markovbn.longrun.solver import METHODS, Solver
@@ -36,6 +41,8 @@ def stationary(
     start: Any = None,
     method: str = "auto",
     tol: float = TOLERANCE,
+    time_limit: float | None = None,
+    memory_limit: float | None = None,
 ) -> Stationary:
     """The stationary distribution π = π P of the noisy chain, and each basin's share ν of it.
 
@@ -60,6 +67,8 @@ def stationary(
         "auto" takes dense GTH elimination for a small chain, and the iteration for a large one.
     tol : float
         The largest relative error allowed.
+    time_limit, memory_limit : float, optional
+        In seconds and in bytes.
 
     Returns
     -------
@@ -70,7 +79,7 @@ def stationary(
     ConvergenceError
         If the error estimate cannot be brought below `tol`.
     TooLargeError
-        If the work cannot fit in memory.
+        If the work cannot fit in memory, or in the limits.
 
     Examples
     --------
@@ -81,7 +90,23 @@ def stationary(
     """
     chain = as_chain(model, update, rates)
     noise = make_noise(chain.nodes, q, convention)
-    return Problem(chain, convention, start, method, tol).solve(noise)
+    with _within(time_limit, memory_limit):
+        return Problem(chain, convention, start, method, tol).solve(noise)
+
+
+@contextmanager
+def _within(seconds: float | None, n_bytes: float | None) -> Iterator[None]:
+    """Hold the work to the limits, and give any stage's refusal the advice that helps with ν."""
+    for name, limit in (("time_limit", seconds), ("memory_limit", n_bytes)):
+        if limit is not None:
+            check_number(name, limit, 0, math.inf)
+    try:
+        with time_budget(seconds), memory_budget(n_bytes):
+            yield
+    except TooLargeError as error:
+        if 'method="iteration"' in str(error):
+            raise
+        raise TooLargeError(f"{str(error).split('. ')[0].rstrip('.')}. {ADVICE}") from None
 
 
 class Problem:
@@ -91,7 +116,8 @@ class Problem:
         self._method = check_choice("method", method, METHODS)
         self.tol = check_number("tol", tol, 1e-15, 1e-3)
         if convention == "instead":
-            require(chain, LEAST_BYTES * chain.size, 'π under convention="instead"')
+            task = 'π under convention="instead"'
+            require(chain, LEAST_BYTES * chain.size, task, LEAST_NANOSECONDS * chain.size)
         self._start = None if start is None else start_distribution(chain, start)
         self.flow = make_flow(chain)
         self._classes: dict[bytes, Classes] = {}

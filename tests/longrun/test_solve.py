@@ -1,5 +1,7 @@
+import itertools
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 import markovbn as mb
 from markovbn._runtime.memory import memory_budget
 from markovbn.chain.explicit import MatrixChain
+from markovbn.longrun import deadline
 from markovbn.network.states import index_to_bits
 from tests import corpus
 from tests.longrun import truth
@@ -114,7 +117,7 @@ def test_pickles_leave_out_pi_and_threads_agree():
 
 @pytest.mark.parametrize("method", ["elimination", "iteration"])
 def test_what_cannot_be_met_raises(method):
-    with pytest.raises(mb.ConvergenceError, match="tolerance is 1.0e-15"):
+    with pytest.raises(mb.ConvergenceError, match=r"tolerance is 1\.0e-15"):
         mb.stationary(HARD["nested"], 0.01, tol=1e-15, method=method)
     with pytest.raises(mb.ConvergenceError, match="floating-point"):
         mb.stationary(HARD["triple flip"], 1e-140, method=method)
@@ -129,6 +132,8 @@ def test_what_cannot_be_met_raises(method):
         ({"q": 0.1, "convention": "before"}, "convention"),
         ({"q": 0.1, "method": "eigs"}, "method"),
         ({"q": 0.1, "tol": 0}, "tol"),
+        ({"q": 0.1, "time_limit": -1}, "time_limit"),
+        ({"q": 0.1, "memory_limit": "8GB"}, "memory_limit"),
         ({"q": 0.1, "start": [0.5] * 4}, "sum to 2"),
     ],
 )
@@ -145,3 +150,26 @@ def test_too_large_is_refused():
         mb.stationary(truth.lines(*truth.loop(20)), 0.01, convention="instead")
     with pytest.raises(mb.TooLargeError, match="iteration"):
         mb.stationary(truth.lines(*truth.loop(14)), 0.01, method="elimination")
+
+
+@pytest.mark.parametrize("update", ["synchronous", "asynchronous"])
+@pytest.mark.parametrize(
+    ("n", "limits", "cause"),
+    [
+        (100, {"time_limit": 60}, "memory"),
+        (22, {"time_limit": 0.001}, "time limit of 0.001 s"),
+        (4, {"time_limit": 0}, "time limit"),
+        (18, {"memory_limit": 1e6}, "1 MB is available"),
+    ],
+)
+def test_limits_are_kept(n, limits, cause, update):
+    with pytest.raises(mb.TooLargeError, match=f'{cause}.*method="sample"'):
+        mb.stationary(truth.lines(*truth.loop(n)), 0.01, update=update, **limits)
+    assert mb.stationary(HARD["paper"], 0.1, time_limit=np.inf, memory_limit=1e6).exact
+
+
+def test_time_runs_out_between_products(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
+    with pytest.raises(mb.TooLargeError, match="time limit of 8 s"):
+        mb.stationary(HARD["nested"], 0.01, method="iteration", time_limit=8)

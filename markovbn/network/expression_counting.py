@@ -53,7 +53,10 @@ def _sort(builder: CircuitBuilder[str], values: list[int]) -> list[int]:
 
 
 def _binary_sum(builder: CircuitBuilder[str], values: Sequence[int]) -> list[int]:
-    """The digits of the number of true values, the lowest first, from one full adder a value."""
+    """The digits of the number of true values, the lowest first, from one full adder a value.
+
+    The adders form a running sum. A tree of them has decision diagrams of exponential size.
+    """
     digits = []
     column = deque(values)
     while column:
@@ -62,7 +65,7 @@ def _binary_sum(builder: CircuitBuilder[str], values: Sequence[int]) -> list[int
             a, b = column.popleft(), column.popleft()
             c = column.popleft() if column else FALSE
             odd = builder.xor(a, b)
-            column.append(builder.xor(odd, c))
+            column.appendleft(builder.xor(odd, c))
             carries.append(builder.or_(builder.and_(a, b), builder.and_(odd, c)))
         digits.append(column[0])
         column = carries

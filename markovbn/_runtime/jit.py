@@ -11,6 +11,7 @@ import functools
 import hashlib
 import importlib
 import inspect
+import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -26,6 +27,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 INTERPRETED_STEPS = 200_000
 # Charged for each call, so that a loop over many tiny jobs soon runs compiled.
 _STEPS_PER_CALL = 2_000
+
+_INTRINSICS = "markovbn._runtime.intrinsics"
 
 _lock = threading.RLock()
 _unregistered: list[Callable[..., Any]] = []
@@ -58,6 +61,8 @@ class Kernel(Generic[P, R]):
         """
         if self._compiled:
             return self._compiled
+        if _INTRINSICS in sys.modules:  # numba is loaded, which is most of a cached kernel's cost.
+            return self._compile()
         self._steps_interpreted += steps + _STEPS_PER_CALL
         return self.interpreted if self._steps_interpreted <= INTERPRETED_STEPS else self._compile()
 
@@ -81,7 +86,7 @@ def kernel_with(**options: Any) -> Callable[[Callable[P, R]], Kernel[P, R]]:
 def _dispatcher(function: Any, options: dict[str, Any]) -> Any:
     import numba.extending
 
-    importlib.import_module("markovbn._runtime.intrinsics")
+    importlib.import_module(_INTRINSICS)
     while _unregistered:
         numba.extending.register_jitable(error_model="numpy")(_unregistered.pop())
     # numba's cache misses edits to callees in other files, so their digest goes into its key.

@@ -112,15 +112,30 @@ class Attractors(Sequence[Attractor]):
             return np.unpackbits(states, axis=1, count=n)
         return index_to_bits(states, n) if n else states.copy()
 
-    def _patterns(self) -> list[str]:
-        """`Attractor.pattern` of every attractor, without making the attractors."""
-        n, starts = len(self._nodes), self._offsets[:-1]
-        if not n or not len(self):
-            return [""] * len(self)
+    def _part(self, start: int, stop: int) -> Attractors:
+        """The attractors from `start` up to `stop`, sharing these arrays."""
+        offsets = self._offsets[start : stop + 1]
+        rows = slice(offsets[0], offsets[-1])
+        return Attractors(
+            self._nodes,
+            self._states[rows],
+            offsets - offsets[0],
+            None if self._distribution is None else self._distribution[rows],
+            None if self._is_cycle is None else self._is_cycle[start:stop],
+        )
+
+    def _marks(self) -> NDArray[np.uint8]:
+        """0 where a node stays off, 1 where it oscillates, 2 where it stays on; (attractors, n)."""
+        starts = self._offsets[:-1]
         always = Attractors(self._nodes, np.bitwise_and.reduceat(self._states, starts), starts)
         ever = Attractors(self._nodes, np.bitwise_or.reduceat(self._states, starts), starts)
-        marks = np.frombuffer(b"0*1", np.uint8)[always._bits() + ever._bits()]
-        return np.ascontiguousarray(marks).view(f"S{n}").ravel().astype(str).tolist()
+        return always._bits() + ever._bits()
+
+    def _patterns(self) -> list[str]:
+        """`Attractor.pattern` of every attractor, without making the attractors."""
+        if not self._nodes or not len(self):
+            return [""] * len(self)
+        return spell(self._marks(), b"0*1")
 
     def __len__(self) -> int:
         return len(self._offsets) - 1
@@ -150,3 +165,9 @@ class Attractors(Sequence[Attractor]):
         if len(self) > 10:
             shown.append(f"... and {len(self) - 10:,} more")
         return "[" + ",\n ".join(shown) + "]"
+
+
+def spell(digits: NDArray[Any], alphabet: bytes) -> list[str]:
+    """Each row of `digits` as a word in `alphabet`."""
+    letters = np.ascontiguousarray(np.frombuffer(alphabet, np.uint8)[digits])
+    return letters.view(f"S{digits.shape[1]}").ravel().astype(str).tolist()

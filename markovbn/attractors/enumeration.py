@@ -2,7 +2,8 @@
 
 One scan marks T's image, and a walk over the image finds the cycles and labels it. A second scan
 counts each state into the basin of its successor. Time is linear in 2^n. Memory is 1.5 bits a
-state and 8 bytes for each state of the image, which in real models is tiny.
+state and 8 bytes for each state of the image, which in real models is tiny, and up to 0.5 GB in
+which the first scan leaves its results to the second.
 """
 
 from __future__ import annotations
@@ -158,13 +159,14 @@ def _count(chain: SynchronousChain, cells: Cells, count: int) -> tuple[Counts, i
     by_thread: dict[int, Counts] = {}
     depths: list[int] = []
 
-    def visit(successors: States, thread: int) -> None:
+    def visit(states: States, counts: States, thread: int) -> None:
         if thread not in by_thread:
             by_thread[thread] = np.zeros(count + _PADDING, np.int64)
-        depths.append(tally(image.bitmap, image.before, cells, successors, by_thread[thread]))
+        depths.append(tally(image.bitmap, image.before, cells, states, counts, by_thread[thread]))
 
-    chain.scan(visit, "basins")
+    chain.scan.run(visit, "basins", again=False)
     sizes, *others = by_thread.values()
     for other in others:
         sizes += other
-    return sizes[:count] * chain.repeats, sum(depths) * chain.repeats
+    repeats = chain.size // chain.scan.size
+    return sizes[:count] * repeats, sum(depths) * repeats

@@ -97,13 +97,19 @@ def order_cycles(cells: Cells, order: Cells, cycles: States, offsets: Counts) ->
 
 
 @kernel
-def tally(bitmap: Words, before: States, cells: Cells, states: States, sizes: Counts) -> int:
-    """Count `states`, which lie in the image, into their basins; return their summed depth."""
+def tally(
+    bitmap: Words, before: States, cells: Cells, states: States, counts: States, sizes: Counts
+) -> int:
+    """Count `states`, which lie in the image, into their basins; return their summed depth.
+
+    Each occurs as often as `counts` says, or once if that is empty.
+    """
     total = 0
     for i in range(len(states)):
         member = rank(bitmap, before, states[i])
-        sizes[np.uint32(cells[member, TAG])] += 1
-        total += int(cells[member, VALUE])
+        count = int(counts[i]) if len(counts) else 1
+        sizes[np.uint32(cells[member, TAG])] += count
+        total += count * int(cells[member, VALUE])
     return total
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,7 +12,8 @@ from markovbn._runtime.memory import require_memory
 from markovbn._runtime.threads import run_chunks
 from markovbn.chain import state_set_kernels
 from markovbn.chain.base import Chain
-from markovbn.chain.program import compile_rules
+from markovbn.chain.program import Program, compile_rules
+from markovbn.chain.scan import PIECE, Scan
 from markovbn.chain.state_set import StateSet
 from markovbn.chain.state_set_kernels import States
 from markovbn.chain.successor_kernels import advance_states, enumerate_successors
@@ -24,9 +25,8 @@ if TYPE_CHECKING:
 
 MAX_NODES = 32
 ADVICE = 'Use method="symbolic" or method="sample" with basins, or fix some nodes.'
-# Words in a row of the interpreter, and states in one call: both sized for the second-level cache.
+# Words in a row of the interpreter, sized for the second-level cache.
 _BLOCK_WORDS = 128
-_CHUNK = 1 << 18
 
 
 class SynchronousChain(Chain):
@@ -47,13 +47,12 @@ class SynchronousChain(Chain):
         pairs = zip(network._rules, network._regulators, strict=True)
         self.program = compile_rules(len(self.nodes), pairs)
         self._successors: States | None = None
-        self._scanned: States | None = None
         self._image: StateSet | None = None
 
-    @property
-    def repeats(self) -> int:
-        """How many states each entry in a `scan` stands for: it skips nodes that no rule reads."""
-        return self.size >> len(self._read_nodes())
+    @cached_property
+    def scan(self) -> Scan:
+        """Passes over the successor table that do not store it."""
+        return Scan(self.network._regulators, partial(_enumerate, self.program))
 
     def require(self, n_bytes: float, task: str) -> None:
         """Refuse `task` if it needs too much memory, or state indices of more than 32 bits."""
@@ -70,9 +69,9 @@ class SynchronousChain(Chain):
             varied = np.arange(len(self.nodes) - 1, -1, -1, dtype=np.int64)
             table = np.empty(max(self.size, 64), np.uint32)
             run_chunks(
-                lambda start, stop, _: self._enumerate(varied, start, table[start:stop]),
+                lambda start, stop, _: _enumerate(self.program, varied, start, table[start:stop]),
                 len(table),
-                _CHUNK,
+                PIECE,
                 "successors",
             )
             self._successors = table[: self.size]
@@ -85,33 +84,9 @@ class SynchronousChain(Chain):
             self.require(self.size * 3 // 16, "enumerating the states")
             bitmap = np.zeros(max(1, self.size >> 6), np.uint64)
             mark = state_set_kernels.mark.for_steps(2 * self.size)
-            self.scan(lambda successors, _: mark(bitmap, successors), "successors")
+            self.scan.run(lambda states, *_: mark(bitmap, states), "successors", again=True)
             self._image = StateSet(bitmap)
         return self._image
-
-    def scan(self, visit: Callable[[States, int], object], label: str) -> None:
-        """Call ``visit(successors, thread)`` on pieces of the successor table, without keeping it.
-
-        Each entry stands for `repeats` states, and the pieces come in no set order.
-        """
-        read = self._read_nodes()
-        total = 1 << len(read)
-        if total <= _CHUNK:
-            if self._scanned is None:
-                piece = np.empty(max(total, 64), np.uint32)
-                self._enumerate(read, 0, piece)
-                self._scanned = piece[:total]
-            visit(self._scanned, 0)
-            return
-        pieces: dict[int, States] = {}
-
-        def work(start: int, stop: int, thread: int) -> None:
-            if thread not in pieces:
-                pieces[thread] = np.empty(_CHUNK, np.uint32)
-            self._enumerate(read, start, pieces[thread])
-            visit(pieces[thread], thread)
-
-        run_chunks(work, total, _CHUNK, label)
 
     def advance(self, states: States, steps: int = 1) -> None:
         """Move each of `states`, a contiguous uint32 array, `steps` ≥ 1 steps on, in place."""
@@ -127,7 +102,7 @@ class SynchronousChain(Chain):
             states[start:stop] = padded[: stop - start]
 
         if len(states):
-            run_chunks(work, len(states), _CHUNK, "image")
+            run_chunks(work, len(states), PIECE, "image")
 
     def image_successors(self, out: States | None = None) -> States:
         """T on its image: for each member, by rank, the rank of its successor."""
@@ -152,12 +127,10 @@ class SynchronousChain(Chain):
     def pull(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         return values[self.successors]
 
-    def _read_nodes(self) -> NDArray[np.int64]:
-        return np.array(sorted(set().union(*self.network._regulators), reverse=True), np.int64)
 
-    def _enumerate(self, varied: NDArray[np.int64], first: int, piece: States) -> None:
-        code, tables, _, n, _ = self.program
-        words = min(_BLOCK_WORDS, len(piece) >> 6)
-        blocks = piece.view(np.uint64).reshape(-1, 32, words)
-        run = enumerate_successors.for_steps((len(code) + 500) * (self.size // 64 + 1))
-        run(code, tables, self.program.workspace(words), n, varied, first, blocks)
+def _enumerate(program: Program, varied: NDArray[np.int64], first: int, piece: States) -> None:
+    code, tables, _, n, _ = program
+    words = min(_BLOCK_WORDS, len(piece) >> 6)
+    blocks = piece.view(np.uint64).reshape(-1, 32, words)
+    run = enumerate_successors.for_steps((len(code) + 500) * ((1 << n) // 64 + 1))
+    run(code, tables, program.workspace(words), n, varied, first, blocks)

@@ -5,10 +5,12 @@ from . import timeseries as timeseries
 from .attractors.attractor import Attractor as Attractor
 from .attractors.methods import basins as basins
 from .attractors.result import Basins as Basins
+from .chain.explicit import MatrixChain as MatrixChain
 from .chain.matrices import perturbed_matrix as perturbed_matrix
 from .chain.matrices import transition_matrix as transition_matrix
 from .chain.operator import perturbed_operator as perturbed_operator
 from .chain.simulation import simulate as simulate
+from .chain.state_graph import state_graph as state_graph
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import MarkovBNError as MarkovBNError
@@ -19,8 +21,20 @@ from .errors import TooLargeError as TooLargeError
 from .formats import load as load
 from .formats import parse as parse
 from .formats import save as save
-from .longrun import Stationary as Stationary
-from .longrun import stationary as stationary
+from .longrun.evolution import Evolution as Evolution
+from .longrun.evolution import evolve as evolve
+from .longrun.limit import StationaryLimit as StationaryLimit
+from .longrun.limit import stationary_limit as stationary_limit
+from .longrun.passage import passage_times as passage_times
+from .longrun.relaxation import relaxation_time as relaxation_time
+from .longrun.result import Stationary as Stationary
+from .longrun.solve import stationary as stationary
+from .longrun.sweep import NoiseSweep as NoiseSweep
+from .longrun.sweep import noise_sweep as noise_sweep
+from .longrun.switching import BasinChain as BasinChain
+from .longrun.switching import basin_chain as basin_chain
+from .longrun.variance import CountingVariance as CountingVariance
+from .longrun.variance import counting_variance as counting_variance
 from .network.network import Network as Network
 from .network.probabilistic import ProbabilisticNetwork as ProbabilisticNetwork
 from .network.sensitivity import node_sensitivity as node_sensitivity
@@ -29,5 +43,3 @@ from .network.wiring import excess as excess
 from .network.wiring import wiring_graph as wiring_graph
 
 __version__: str
-from .chain.explicit import MatrixChain as MatrixChain
-from .chain.state_graph import state_graph as state_graph

@@ -1,8 +1,9 @@
 """Basin entropy from time series: estimators that see only data, and their true errors."""
 
 from markovbn.timeseries.base import BasinEstimator
+from markovbn.timeseries.harness import compare_estimators
 from markovbn.timeseries.hmm import HMMBasins
 from markovbn.timeseries.kmeans import KMeansBasins
 from markovbn.timeseries.rules import RuleBasins
 
-__all__ = ["BasinEstimator", "HMMBasins", "KMeansBasins", "RuleBasins"]
+__all__ = ["BasinEstimator", "HMMBasins", "KMeansBasins", "RuleBasins", "compare_estimators"]

@@ -1,0 +1,96 @@
+"""The truth about a simulated series, and how far an estimate is from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+
+from markovbn.attractors.absorption import Absorption
+from markovbn.attractors.measures import entropy
+from markovbn.attractors.methods import basins
+from markovbn.chain.base import Chain
+from markovbn.chain.synchronous import SynchronousChain
+from markovbn.errors import InputError
+from markovbn.network.states import bits_to_index
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What an estimator says. `labels` index `shares`, or are -1 where it gives none."""
+
+    labels: NDArray[np.int64]
+    shares: NDArray[np.float64]
+    entropy: float
+    weight_entropy: float
+    interval: tuple[float, float] = (np.nan, np.nan)
+
+
+def estimate_of(fitted: Any, labels: Any, steps: int) -> Estimate:
+    """Read `labels`, and whichever of our estimators' attributes `fitted` has."""
+    labels = np.asarray(labels)
+    whole = labels.dtype.kind in "biu" or (labels.dtype.kind == "f" and (labels % 1 == 0).all())
+    if labels.shape != (steps,) or not whole:
+        raise ValueError(
+            f"an estimator must give one whole number for each of the {steps:,} steps, with -1 "
+            f"for no basin, not an array of shape {labels.shape} and type {labels.dtype}"
+        )
+    labels = np.maximum(labels.astype(np.int64), -1)
+    known = labels >= 0
+    if not known.any():
+        raise InputError("no step was given a basin")
+    shares = np.asarray(getattr(fitted, "probabilities_", ()), float)
+    # Some clusterers use that name for each step's certainty.
+    if shares.ndim != 1 or not labels.max() < len(shares) < steps or abs(shares.sum() - 1) > 1e-6:
+        _, labels[known], counts = np.unique(labels[known], return_inverse=True, return_counts=True)
+        shares = counts / counts.sum()
+    h = float(getattr(fitted, "entropy_", entropy(shares)))
+    low, high = getattr(fitted, "entropy_interval_", (np.nan, np.nan))
+    return Estimate(labels, shares, h, float(getattr(fitted, "weight_entropy_", h)), (low, high))
+
+
+def true_labels(
+    model: Any, chain: Chain, states: NDArray[Any]
+) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """Each step's likeliest attractor, and the shares that counting the steps gives.
+
+    As in ν, a state that can reach several attractors is split by its absorption probabilities.
+    """
+    if isinstance(chain, SynchronousChain):
+        found = basins(model)
+        labels = found.basin_of(states)
+        return labels, np.bincount(labels, minlength=len(found.weights)) / len(labels)
+    absorption = Absorption(chain)
+    indices = bits_to_index(states)
+    labels = absorption.owner[indices].astype(np.int64)
+    counts = np.bincount(labels[labels >= 0], minlength=absorption.count).astype(float)
+    undecided = np.flatnonzero(labels < 0)
+    best = np.zeros(len(undecided))
+    for attractor in range(absorption.count if len(undecided) else 0):
+        chances = absorption.right((absorption.closed == attractor) * 1.0)[0][indices[undecided]]
+        counts[attractor] += chances.sum()
+        labels[undecided[chances > best + 1e-9]] = attractor
+        best = np.maximum(best, chances)
+    return labels, counts / len(labels)
+
+
+def match(
+    estimate: Estimate, labels: NDArray[np.int64], nu: NDArray[np.float64]
+) -> tuple[float, float]:
+    """The total variation from `nu`, and the share of steps that agree with the true `labels`.
+
+    Basins are paired one to one so that the most steps agree. A basin that shares no step with
+    its partner has none, and all of its mass counts as misplaced.
+    """
+    known = estimate.labels >= 0
+    found, rows = np.unique(estimate.labels[known], return_inverse=True)
+    true, columns = np.unique(labels[known], return_inverse=True)
+    overlap = np.bincount(rows * len(true) + columns, minlength=len(found) * len(true))
+    overlap = overlap.reshape(len(found), len(true))
+    rows, columns = linear_sum_assignment(overlap, maximize=True)
+    agreed = overlap[rows, columns]
+    common = np.minimum(estimate.shares[found[rows]], nu[true[columns]])[agreed > 0].sum()
+    return max(0.0, float(1 - common)), float(agreed.sum() / len(labels))

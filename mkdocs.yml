@@ -1,0 +1,67 @@
+site_name: markovbn
+site_description: Sparse-matrix Markov analysis of Boolean networks
+strict: true
+exclude_docs: |
+  _site/
+
+nav:
+  - Overview: index.md
+  - Tutorial: tutorial.md
+  - Mathematics and conventions: mathematics.md
+  - Manual:
+      - Command line: command-line.md
+      - Model files: formats.md
+      - Bundled models: datasets.md
+      - Asynchronous and probabilistic models: nondeterministic.md
+      - Random networks: ensembles.md
+      - Sweeps: sweeps.md
+      - Plots: plots.md
+  - Limits: limits.md
+  - Benchmarks: benchmarks.md
+  - API reference:
+      - markovbn: api/markovbn.md
+      - markovbn.timeseries: api/timeseries.md
+      - markovbn.ensembles: api/ensembles.md
+      - markovbn.plot: api/plot.md
+      - markovbn.datasets: api/datasets.md
+  - Architecture: architecture.md
+  - Contributing: contributing.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+hooks:
+  - docs/_site/reference.py
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+            docstring_section_style: list
+            filters: ["!^_"]
+            members_order: source
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_symbol_type_heading: true

@@ -39,10 +39,6 @@ class Level(NamedTuple):
     first_flip: Indices
     shape: tuple[int, int]
 
-    @property
-    def arrays(self) -> tuple[Indices, Indices, Indices]:
-        return self.children, self.parents, self.first_flip
-
 
 class Diagram(NamedTuple):
     """The levels, first node first. The last table has a row for each state of the image."""
@@ -61,14 +57,16 @@ class Diagram(NamedTuple):
         def left(mass: Floats) -> Floats:
             tables[0][:] = 0
             for d, (level, odds) in enumerate(steps):
-                kernels.descend(*level.arrays, odds, mass, tables[d], tables[d + 1])
+                children, parents, first, _ = level
+                kernels.descend(children, parents, first, odds, mass, tables[d], tables[d + 1])
             return calm * tables[-1][:-1, 0]
 
         def right(values: Floats) -> Floats:
             result = np.zeros(self.size)
             tables[-1][:-1, 0], tables[-1][-1] = values, 0
             for d, (level, odds) in reversed(list(enumerate(steps))):
-                kernels.ascend(*level.arrays, odds, result, tables[d], tables[d + 1])
+                children, parents, first, _ = level
+                kernels.ascend(children, parents, first, odds, result, tables[d], tables[d + 1])
             return calm * result
 
         return Product(left, right)

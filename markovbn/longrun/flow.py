@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from markovbn._runtime.deadline import current_deadline
 from markovbn._runtime.memory import require_memory
 from markovbn.attractors.result import Basins
 from markovbn.chain.base import Chain
 from markovbn.chain.butterfly import flip_some
 from markovbn.chain.noise import Noise
-from markovbn.longrun.deadline import require_time
 
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[Any]
@@ -127,7 +127,7 @@ def require(chain: Chain, n_bytes: float, task: str, nanoseconds: float = 0) -> 
     """
     task = f"{task} of a network with {len(chain.nodes)} nodes"
     require_memory(n_bytes, task, ADVICE)
-    require_time(nanoseconds / 1e9, task)
+    current_deadline().require(nanoseconds / 1e9, task)
 
 
 def without(vector: Floats, stop: Mask | None) -> Floats:

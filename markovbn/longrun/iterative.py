@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from markovbn._runtime.memory import available_memory
+from markovbn._runtime.progress import progress_bar
 from markovbn.longrun.coarse import Coarse, number_within
-from markovbn.longrun.deadline import timed_bar
 from markovbn.longrun.flow import Floats, Indices
 from markovbn.longrun.grouping import group_basins
 from markovbn.longrun.newton import Newton
@@ -42,7 +42,7 @@ def iterate(
         first = steps.from_image(first) * (classes >= 0)
     else:
         first = steps.resolvent.left(source)
-    with timed_bar("products") as advance, np.errstate(over="ignore", invalid="ignore"):
+    with progress_bar("products") as advance, np.errstate(over="ignore", invalid="ignore"):
         mass = _spread(steps, first, advance)
         part = _Part(steps, mass > 0, advance)
         mass, classes, labels = mass[part.live], classes[part.live], steps.labels()[part.live]

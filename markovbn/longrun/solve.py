@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from markovbn._runtime.checks import check_choice, check_number
+from markovbn._runtime.deadline import time_budget
 from markovbn._runtime.memory import memory_budget
 from markovbn.attractors.linear.gth import EPS
 from markovbn.attractors.measures import entropy
@@ -20,7 +21,6 @@ from markovbn.chain.schemes import as_chain
 from markovbn.chain.start import start_distribution
 from markovbn.errors import ConvergenceError, TooLargeError
 from markovbn.longrun.classes import Classes, noisy_classes
-from markovbn.longrun.deadline import time_budget
 from markovbn.longrun.flow import ADVICE, Floats, Mask, require
 from markovbn.longrun.iterative import LEAST_BYTES, LEAST_NANOSECONDS
 from markovbn.longrun.result import Stationary

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
+from markovbn._runtime.progress import progress_bar
 from markovbn.chain.butterfly import flip, flip_rows, flip_some
 from markovbn.chain.noise import Noise
-from markovbn.longrun.deadline import timed_bar
 from markovbn.longrun.flow import Floats, Flow, Indices, Mask, Product, without
 
 _TABLE_ENTRIES = 1 << 20
@@ -70,7 +70,7 @@ class Steps(ABC):
         self.flow.require(40 * self.size**2, f"the dense matrix of {self.size:,} states")
         matrix = np.empty((self.size, self.size))
         states, count = self.states, max(1, _TABLE_ENTRIES // self.flow.chain.size)
-        with timed_bar("matrix", self.size) as advance:
+        with progress_bar("matrix", self.size) as advance:
             for start in range(0, self.size, count):
                 matrix[start : start + count] = self._rows(states[start : start + count])
                 advance(count)
@@ -196,7 +196,7 @@ class StepsAfter(Steps):
 
     def _flips_lost(self) -> Floats:
         assert self.stop is not None
-        return self.restrict(flip_some(1.0 * self.stop, self.noise))
+        return self.restrict(flip_some(self.stop.astype(float), self.noise))
 
 
 class StepsInstead(Steps):

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn import longrun
 from markovbn.longrun import relaxation
 from tests.longrun import truth
 from tests.longrun.truth import HARD, relative_error
@@ -35,7 +34,7 @@ cases = pytest.mark.parametrize(("name", "q", "convention", "update"), CASES)
 
 def test_a_sweep_equals_single_solves():
     net, levels = HARD["inputs"], [0, 1e-9, 0.01, 0.5]
-    sweep = pickle.loads(pickle.dumps(longrun.noise_sweep(net, levels, scale={"a": 0, "b": 0.5})))
+    sweep = pickle.loads(pickle.dumps(mb.noise_sweep(net, levels, scale={"a": 0, "b": 0.5})))
     frame = sweep.to_frame()
     for q, nu in zip(levels, sweep.nu, strict=True):
         s = mb.stationary(net, [0, q / 2, q, q, q])
@@ -47,11 +46,11 @@ def test_a_sweep_equals_single_solves():
 @pytest.mark.parametrize("levels", [0.1, [], [0.7], "0.1", {"a": 0.1}, [[0.1]], np.array(0.1)])
 def test_bad_levels(levels):
     with pytest.raises(mb.InputError, match="q"):
-        longrun.noise_sweep(HARD["paper"], levels)
+        mb.noise_sweep(HARD["paper"], levels)
 
 
 def check_limit(net, scale, convention, update):
-    limit = longrun.stationary_limit(net, scale=scale, convention=convention, update=update)
+    limit = mb.stationary_limit(net, scale=scale, convention=convention, update=update)
     nus = []
     for q in (1e-100, 1e-101):
         given, noisy = truth.matrices(net, q * np.array(scale), convention, update=update)
@@ -82,7 +81,7 @@ def test_a_limit_that_needs_eight_flips():
     # Seven flips are not enough from either side; one more state tips the balance towards 0.
     successors = np.where(weight > 7, states[-1], 0)
     successors[0xFF] = 0
-    limit = longrun.stationary_limit(mb.Network.from_successors(successors))
+    limit = mb.stationary_limit(mb.Network.from_successors(successors))
     assert limit.nu.tolist() == [pytest.approx(1), 0]
     assert limit.to_frame()["order"].tolist() == [0, 1]
 
@@ -95,7 +94,7 @@ def test_evolution(net, convention, update, steps, q):
     pis = [np.random.default_rng(steps).dirichlet(np.ones(len(given)))]
     for _ in range(steps):
         pis.append(pis[-1] @ noisy)
-    found = longrun.evolve(net, steps, q, convention=convention, update=update, start=pis[0])
+    found = mb.evolve(net, steps, q, convention=convention, update=update, start=pis[0])
     assert relative_error(found.pi, pis[-1]) <= found.error
     assert relative_error(found.nu, np.array(pis) @ truth.absorption(given)) <= found.error
     assert found.to_frame().shape == (steps + 1, found.nu.shape[1] + 1)
@@ -114,7 +113,7 @@ def test_switching(name, q, convention, update):
         flux = (before * ends.T) @ flips @ ends + np.diag(calm * pi @ ends)
     expected = flux / (pi @ ends)[:, None]
     s = mb.stationary(HARD[name], q, convention=convention, update=update)
-    chain = pickle.loads(pickle.dumps(longrun.basin_chain(s)))
+    chain = pickle.loads(pickle.dumps(mb.basin_chain(s)))
     assert relative_error(chain.switching, expected) <= chain.error
     np.fill_diagonal(expected, 0)
     assert relative_error(1 / chain.residence_times, expected.sum(axis=1)) <= chain.error
@@ -137,7 +136,7 @@ def check_passage(net, q, convention, update):
             expected[i, j] = truth.irreducible(given[source][:, source]) @ times[source]
     for method in METHODS:
         s = mb.stationary(net, q, convention=convention, update=update, method=method)
-        found = longrun.passage_times(s, range(len(attractors)), range(len(attractors)))
+        found = mb.passage_times(s, range(len(attractors)), range(len(attractors)))
         np.testing.assert_allclose(found, expected, rtol=1e-10)
 
 
@@ -164,7 +163,7 @@ def test_variance(name, q, convention, update):
     expected = 2 * pi[rest] @ (centred[rest] * truth.until(noisy, rest, centred)) - pi @ centred**2
     for method in METHODS:
         s = mb.stationary(HARD[name], q, convention=convention, update=update, method=method)
-        found = longrun.counting_variance(s)
+        found = mb.counting_variance(s)
         np.testing.assert_allclose(found.variance, expected[:-1].astype(float), rtol=found.error)
         assert found.error < 1e-6
         assert found.entropy_variance == pytest.approx(
@@ -173,7 +172,7 @@ def test_variance(name, q, convention, update):
 
 
 def test_variance_of_one_input_and_the_series_length():
-    v = longrun.counting_variance(mb.stationary(truth.lines("a, a", "b, a"), 1e-9), 1)
+    v = mb.counting_variance(mb.stationary(truth.lines("a, a", "b, a"), 1e-9), 1)
     assert v.variance == pytest.approx([(1 - 1e-9) / 4e-9], rel=1e-9)
     length = v.steps_needed(0.01, confidence=0.99)
     assert v.standard_errors(length) * 2.5758293 == pytest.approx([0.01])
@@ -184,10 +183,10 @@ def test_variance_of_one_input_and_the_series_length():
 @pytest.mark.parametrize("convention", ["after", "instead"])
 def test_relaxation_against_dense_eigenvalues(name, convention):
     s = mb.stationary(HARD[name], 0.02, convention=convention)
-    chain = longrun.basin_chain(s)
+    chain = mb.basin_chain(s)
     noisy = truth.matrices(HARD[name], 0.02, convention)[1].astype(float)
     for found, matrix in [
-        (longrun.relaxation_time(s), noisy),
+        (mb.relaxation_time(s), noisy),
         (chain.relaxation_time, chain.switching),
     ]:
         moduli = np.sort(np.abs(np.linalg.eigvals(matrix)))
@@ -198,8 +197,8 @@ def test_relaxation_by_three_flips_at_tiny_q():
     s = mb.stationary(truth.lines(*truth.majority(5), "i, i", "x, !x"), 1e-9)
     q = 1e-9
     rate = 10 * q**3 * (1 - q) ** 2 + 5 * q**4 * (1 - q)
-    assert longrun.relaxation_time(s) == pytest.approx(0.5 / rate, rel=1e-9)
-    assert longrun.basin_chain(s).relaxation_time == pytest.approx(0.5 / rate, rel=1e-9)
+    assert mb.relaxation_time(s) == pytest.approx(0.5 / rate, rel=1e-9)
+    assert mb.basin_chain(s).relaxation_time == pytest.approx(0.5 / rate, rel=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -208,38 +207,38 @@ def test_relaxation_by_arnoldi(seed, q, monkeypatch):
     s = mb.stationary(
         mb.Network.from_truth_tables(random_tables(8, 4, seed)), q, convention="instead"
     )
-    dense = longrun.relaxation_time(s)
+    dense = mb.relaxation_time(s)
     monkeypatch.setattr(relaxation, "_DENSE", (0, 0))
-    assert longrun.relaxation_time(s) == pytest.approx(dense, rel=1e-5)
+    assert mb.relaxation_time(s) == pytest.approx(dense, rel=1e-5)
 
 
 def test_chains_that_never_relax():
     periodic = mb.stationary(truth.lines("a, !a", "b, a"), {"b": 0.1})
     reducible = mb.stationary(truth.lines("a, a", "b, a"), {"b": 0.1}, start={"a": 0})
-    assert longrun.relaxation_time(periodic) == longrun.relaxation_time(reducible) == math.inf
-    chain = longrun.basin_chain(reducible)
+    assert mb.relaxation_time(periodic) == mb.relaxation_time(reducible) == math.inf
+    chain = mb.basin_chain(reducible)
     np.testing.assert_allclose(chain.switching, [[1, 0], [np.nan, np.nan]])
     np.testing.assert_equal(chain.residence_times, [np.inf, np.nan])
     with pytest.raises(mb.InputError, match="2 closed classes"):
-        longrun.counting_variance(reducible)
+        mb.counting_variance(reducible)
 
 
 @pytest.mark.parametrize(
     "question",
     [
-        longrun.basin_chain,
-        longrun.passage_times,
-        longrun.relaxation_time,
-        longrun.counting_variance,
+        mb.basin_chain,
+        mb.passage_times,
+        mb.relaxation_time,
+        mb.counting_variance,
     ],
 )
 def test_questions_need_an_exact_result(question):
     with pytest.raises(mb.InputError, match="not a Network"):
         question(HARD["paper"])
     with pytest.raises(mb.InputError, match="a limit"):
-        question(longrun.stationary_limit(HARD["paper"]))
+        question(mb.stationary_limit(HARD["paper"]))
 
 
 def test_unknown_attractors_are_refused():
     with pytest.raises(mb.InputError, match="in targets must be a whole number from 0 to 1"):
-        longrun.passage_times(mb.stationary(HARD["paper"], 0.1), targets=[2])
+        mb.passage_times(mb.stationary(HARD["paper"], 0.1), targets=[2])

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import markovbn as mb
+from markovbn._runtime import deadline
 from markovbn._runtime.memory import memory_budget
 from markovbn.chain.explicit import MatrixChain
-from markovbn.longrun import deadline
 from markovbn.network.states import index_to_bits
 from tests import corpus
 from tests.longrun import truth

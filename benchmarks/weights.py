@@ -22,13 +22,18 @@ net <- suppressWarnings(loadNetwork(commandArgs(TRUE)[1]))
 seconds <- system.time(found <- getAttractors(net, returnTable = TRUE))[["elapsed"]]
 cat(seconds, length(found$attractors))
 """
-PEER_TIMEOUT = 300
+PEER_TIMEOUT = 180
 
 
 def ours(model):
     net = mb.load(model_path(model))
     found = mb.basins(net, method="enumeration")
     return best_time(lambda: mb.basins(net, method="enumeration"), 5), len(found.attractors)
+
+
+def idle():
+    """Loads numba and the kernels, for the memory that they take by themselves."""
+    return mb.basins(generated(2, 19), method="enumeration").entropy
 
 
 def boolforge(model):
@@ -48,6 +53,8 @@ def boolforge(model):
 
 def beside_peers():
     rows, speedups, memory_shares, forge_speedups = [], [], [], []
+    in_fresh_process(ours, next(iter(models(26, 26))))  # Fills the kernel cache.
+    floor, boolnet_floor = in_fresh_process(idle)[1], run_r("")[1]
     for model, n in sorted(models(20, 26).items(), key=lambda item: item[1]):
         (seconds, count), peak = in_fresh_process(ours, model)
         output, boolnet_peak = run_r(BOOLNET, str(model_path(model)), timeout=PEER_TIMEOUT)
@@ -57,7 +64,7 @@ def beside_peers():
         speedups.append(boolnet_seconds / seconds)
         memory_shares.append(peak / boolnet_peak)
         forge_speedups += [forge_seconds / seconds] if forge_seconds else []
-        forge = f"{forge_speedups[-1]:.0f}" if forge_seconds else "failed"
+        forge = f"{forge_speedups[-1]:.0f}" if forge_seconds else "no answer"
         peaks = (f"{size / 1e6:,.0f}" for size in (peak, boolnet_peak, forge_peak))
         timing = f"{1e3 * seconds:.1f}", f"{1e9 * seconds / 2**n:.2f}", f"{speedups[-1]:.0f}"
         rows.append([model, n, *timing, forge, *peaks])
@@ -76,6 +83,8 @@ own process, and MB is that process's peak, the language runtime included.
 The median is **{statistics.median(speedups):.0f} times BoolNet's speed** (target 50) and
 {statistics.median(forge_speedups):.0f} times BoolForge's. The peak memory is below BoolNet's on
 {smaller} of {len(rows)} models, with a median of {statistics.median(memory_shares):.2f} times.
+Python with numba and the kernels takes {floor / 1e6:.0f} MB before any large model is touched, and R
+with BoolNet {boolnet_floor / 1e6:.0f} MB, which decides the smallest models.
 """
 
 

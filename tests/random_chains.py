@@ -70,6 +70,16 @@ def walk(size, up, absorbing):
     return sparse.diags_array([downs, stays, ups], offsets=[-1, 0, 1]).tocsr()
 
 
+def two_wells(first, second):
+    """A path whose ends attract, with a barrier so many steps of 1e-9 above each; its log π."""
+    up = np.repeat([1e-9, 1 - 1e-9], [first, second + 1])
+    down = np.repeat([1 - 1e-9, 1e-9], [first, second + 1])
+    stays = np.zeros(len(up))
+    stays[[0, -1]] = down[0], up[-1]
+    logs = np.append(0, np.log(up[:-1] / down[1:]).cumsum())
+    return sparse.diags_array([down[1:], stays, up[:-1]], offsets=[-1, 0, 1]).tocsr(), logs
+
+
 def rational_solve(rates, exits, rhs):
     """A⁻¹ rhs for A = diag(row sums + exits) - rates, without rounding until the end."""
     size = len(rates)

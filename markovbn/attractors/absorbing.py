@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovbn.attractors.absorption import Absorption
+from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.measures import entropy
 from markovbn.attractors.result import Basins
 from markovbn.chain.base import Chain
@@ -31,9 +32,11 @@ def basins_from(absorption: Absorption, mass: NDArray[np.float64] | None = None)
     times, _ = absorption.right((absorption.closed < 0).astype(np.float64))
     strong, weak = absorption.sizes()
     outcomes = Outcomes(absorption)
+    shares: Any = None if absorption.is_cycle.all() else _Distributions(outcomes)
+    listed = absorption.states, absorption.offsets, shares, absorption.is_cycle
     return Basins(
         nodes=chain.nodes,
-        attractors=absorption.attractors(),
+        attractors=Attractors(chain.nodes, *listed),
         weights=weights,
         entropy=entropy(weights),
         mean_transient=float((mass * times).sum()),
@@ -64,8 +67,12 @@ class Outcomes:
         """The probability that one state ends in each attractor."""
         mass = np.zeros(self._chain.size)
         mass[self._indices(state)] = 1
+        return self.absorption().split(mass)[0]
+
+    def absorption(self) -> Absorption:
+        """The chain's classes and their solver."""
         self._absorption = self._absorption or Absorption(self._chain)
-        return self._absorption.split(mass)[0]
+        return self._absorption
 
     def _indices(self, states: NDArray[Any]) -> NDArray[Any]:
         if self._chain.nodes:
@@ -77,3 +84,16 @@ class Outcomes:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_absorption": None}
+
+
+class _Distributions:
+    """`Absorption.distribution`, solved when first sliced: it often costs far more than w."""
+
+    def __init__(self, outcomes: Outcomes) -> None:
+        self._outcomes = outcomes
+        self._shares: NDArray[np.float64] | None = None
+
+    def __getitem__(self, rows: slice) -> NDArray[np.float64]:
+        if self._shares is None:
+            self._shares = self._outcomes.absorption().distribution
+        return self._shares[rows]

@@ -12,7 +12,6 @@ from scipy.sparse import csr_array
 from markovbn._runtime.progress import progress_bar
 from markovbn.attractors import absorption_kernels as kernels
 from markovbn.attractors.absorption_kernels import SEVERAL, Counts
-from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.linear.blocks import BlockSolver, Labeller, strong_labels
 from markovbn.attractors.linear.gth import EPS
 from markovbn.attractors.linear.gth_kernels import Floats
@@ -127,11 +126,6 @@ class Absorption:
     def distribution_error(self) -> float:
         """An estimate of the largest relative error in `distribution`."""
         return self._within()[1]
-
-    def attractors(self) -> Attractors:
-        """The attractors as results hold them."""
-        nodes = self.chain.nodes
-        return Attractors(nodes, self.states, self.offsets, self.distribution, self.is_cycle)
 
     def sizes(self) -> tuple[Counts, Counts]:
         """The number of states that reach only each attractor, and that can reach it."""

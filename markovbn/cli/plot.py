@@ -118,11 +118,10 @@ def noise(net: Any, scheme: dict[str, Any], chosen: Any, **options: Any) -> Axes
     import numpy as np
 
     import markovbn as mb
-    from markovbn.longrun.sweep import noise_sweep
 
     low, high = (check_number("--q-range", end, 1e-300, 0.5) for end in options["q_range"])
     scale = node_numbers("--scale", options["scale"], net.nodes)
-    sweep = noise_sweep(
+    sweep = mb.noise_sweep(
         net,
         np.geomspace(low, high, options["levels"]).clip(max=max(low, high)),
         scale=1.0 if scale is None else scale,

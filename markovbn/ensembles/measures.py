@@ -11,13 +11,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-import markovbn as mb
 from markovbn._runtime.checks import check_choice, check_count
 from markovbn.attractors.measures import entropy, sigma, total_variation
+from markovbn.attractors.methods import basins as find_basins
 from markovbn.chain.simulation import trajectory
 from markovbn.ensembles.grid import Point, check_column
 from markovbn.ensembles.relevance import structure
 from markovbn.errors import InputError
+from markovbn.network.network import Network
+from markovbn.network.sensitivity import sensitivity
+from markovbn.network.wiring import excess
 
 if TYPE_CHECKING:
     from markovbn.attractors.result import Basins
@@ -27,7 +30,7 @@ Measures: TypeAlias = Measure | Iterable[Measure] | Mapping[str, Measure]
 
 
 def _basins(net: Any, update: str = "synchronous", method: str = "auto") -> Basins:
-    found = mb.basins(net, update=update, method=method)
+    found = find_basins(net, update=update, method=method)
     if not found.exact:
         raise InputError(
             "the basins of this network could only be sampled, and a sweep's are exact. For an "
@@ -37,14 +40,16 @@ def _basins(net: Any, update: str = "synchronous", method: str = "auto") -> Basi
 
 
 def _stationary(net: Any, q: float, convention: str = "after", update: str = "synchronous") -> Any:
-    return mb.stationary(net, q, convention=convention, update=update)
+    from markovbn.longrun.solve import stationary
+
+    return stationary(net, q, convention=convention, update=update)
 
 
 def _visits(
     net: Any, basins: Basins, seed: int, q: float, steps: int, convention: str = "after"
 ) -> NDArray[np.float64]:
     """The share of a noisy trajectory's states that lie in each basin."""
-    if basins.update != "synchronous" or not isinstance(net, mb.Network):
+    if basins.update != "synchronous" or not isinstance(net, Network):
         raise InputError("visits to basins are counted in deterministic, synchronous networks only")
     steps = check_count("steps", steps, 1)
     counts = np.zeros(len(basins.weights))
@@ -74,8 +79,8 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
     "max_length": lambda net, basins: basins.attractors.lengths.max(),
     "one_attractor": lambda net, basins: len(basins.weights) == 1,
     "frozen": lambda net, basins: len(basins.weights) == 1 and basins.attractors.lengths[0] == 1,
-    "sensitivity": lambda net: mb.sensitivity(net),
-    "wiring_excess": lambda net: mb.excess(net),
+    "sensitivity": lambda net: sensitivity(net),
+    "wiring_excess": lambda net: excess(net),
     "frozen_nodes": lambda net, structure: len(structure.frozen),
     "relevant_nodes": lambda net, structure: len(structure.relevant),
     "relevant_components": lambda net, structure: len(structure.components),

@@ -7,10 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-import markovbn as mb
+from markovbn import datasets
+from markovbn.attractors.methods import basins
+from markovbn.chain.matrices import perturbed_matrix, transition_matrix
+from markovbn.chain.simulation import simulate
 from markovbn.ensembles import loop, loop_attractors, structure
 from markovbn.ensembles.tasks import task_seed
 from markovbn.errors import MarkovBNWarning
+from markovbn.formats import parse
+from markovbn.longrun.solve import stationary
+from markovbn.network.network import Network
+from markovbn.network.sensitivity import sensitivity
+from markovbn.network.wiring import excess
 from markovbn.paper.claim import Claim, printed, stated
 
 _PRINTED_RULES = """
@@ -45,16 +53,16 @@ def loop_claims() -> Iterator[Claim]:
     necklaces = sum(2 ** math.gcd(10, shift) for shift in range(10)) / 10
     formulas = {"even": necklaces, "odd": necklaces / 2 + 3 / 4 * 2**5}
     for parity, formula in formulas.items():
-        count = len(mb.basins(loop(10, parity)).attractors)
+        count = len(basins(loop(10, parity)).attractors)
         yield printed(f"Attractors of an {parity} loop, n = 10", f"{formula:g}", count)
     for parity, length, formula in ("even", 11, (2**11 - 2) / 11), ("odd", 22, (2**11 - 1) / 22):
-        count = (mb.basins(loop(11, parity)).attractors.lengths == length).sum()
+        count = (basins(loop(11, parity)).attractors.lengths == length).sum()
         quantity = f"Attractors of length {length} of an {parity} loop, n = 11"
         yield printed(quantity, f"{formula:.5g}", count)
-    yield printed("Sensitivity of a loop", "1", mb.sensitivity(loop(10)))
+    yield printed("Sensitivity of a loop", "1", sensitivity(loop(10)))
     deficit = (1000 * math.log(2) - loop_attractors(1000).entropy) / math.log(1000)
     yield stated("(n ln 2 - h) / ln n of an even loop, n = 1,000", "O(1)", 0 < deficit < 2, deficit)
-    pair = mb.Network.from_truth_tables(
+    pair = Network.from_truth_tables(
         {"x1": (["x1", "x2"], [0, 1, 1, 1]), "x2": (["x1", "x2"], [1, 0, 1, 1])}
     )
     frozen = structure(pair, method="exact").frozen
@@ -63,15 +71,15 @@ def loop_claims() -> Iterator[Claim]:
 
 def two_node_claims() -> Iterator[Claim]:
     """The example in which w and ν differ, at q = 0.1."""
-    net = mb.datasets.two_node()
+    net = datasets.two_node()
     matrices = {
-        "T": (mb.transition_matrix(net), np.array(_PRINTED_T)),
-        "P": (mb.perturbed_matrix(net, q=0.1), np.array(_PRINTED_P)),
+        "T": (transition_matrix(net), np.array(_PRINTED_T)),
+        "P": (perturbed_matrix(net, q=0.1), np.array(_PRINTED_P)),
     }
     for name, (matrix, entries) in matrices.items():
         equal = np.isclose(matrix.toarray(), entries, rtol=0, atol=1e-12).sum()
         yield printed(f"Entries of {name} as printed", "16", equal)
-    found = mb.stationary(net, q=0.1)
+    found = stationary(net, q=0.1)
     for (state, paper), value in zip(_PRINTED_PI.items(), np.asarray(found.pi), strict=True):
         yield printed(f"π({state})", paper, value)
     for basin, (weight, nu) in enumerate([("0.25", "0.201"), ("0.75", "0.799")]):
@@ -81,8 +89,8 @@ def two_node_claims() -> Iterator[Claim]:
 
 def cell_cycle_claims(as_printed: bool = False) -> Iterator[Claim]:
     """The cell cycle with Fauré's rules, or with the paper's two misprints."""
-    net = mb.parse(_PRINTED_RULES) if as_printed else mb.datasets.cell_cycle()
-    found = mb.basins(net)
+    net = parse(_PRINTED_RULES) if as_printed else datasets.cell_cycle()
+    found = basins(net)
     states = {"".join(map(str, state)) for one in found.attractors for state in one.states}
     in_table = states & set(map("".join, zip(*_PRINTED_STATES.split(), strict=True)))
     yield printed("Attractors", "2", len(found.attractors))
@@ -92,17 +100,17 @@ def cell_cycle_claims(as_printed: bool = False) -> Iterator[Claim]:
             yield printed(f"Length of {name}", length, found.attractors[number].length)
             yield printed(f"w of {name}", "0.5", found.weights[number])
     yield printed("h", "0.69", found.entropy)
-    yield printed("s", "1.04", mb.sensitivity(net))
+    yield printed("s", "1.04", sensitivity(net))
     yield printed("χ", "4.8", found.mean_transient)
-    yield printed("e", "24", mb.excess(net))
-    yield printed("e without the self-loop of CycD", "24", mb.excess(net) - len(net.inputs))
+    yield printed("e", "24", excess(net))
+    yield printed("e without the self-loop of CycD", "24", excess(net) - len(net.inputs))
 
 
 def segment_polarity_claims() -> Iterator[Claim]:
     """The bundled single-cell model; the paper does not give its rules."""
-    net = mb.datasets.segment_polarity()
-    found = mb.basins(net)
-    yield printed("s", "1.02", mb.sensitivity(net))
+    net = datasets.segment_polarity()
+    found = basins(net)
+    yield printed("s", "1.02", sensitivity(net))
     yield printed("h", "2.17", found.entropy)
     yield printed("χ", "3.6", found.mean_transient)
 
@@ -111,7 +119,7 @@ def cluster_cell_cycle(seed: int) -> pd.DataFrame:
     """Cluster one series of the cell cycle (m = 10,000, q = 0.01) by L1 distance, for each τ."""
     from markovbn.timeseries import KMeansBasins
 
-    series = mb.simulate(mb.datasets.cell_cycle(), 10_000, q=0.01, seed=task_seed(seed, "series"))
+    series = simulate(datasets.cell_cycle(), 10_000, q=0.01, seed=task_seed(seed, "series"))
     rows = []
     with warnings.catch_warnings():
         # The estimator warns when BIC finds no optimum, which the table itself shows.

@@ -15,7 +15,7 @@ from markovbn.attractors.linear.blocks import BlockSolver
 from markovbn.chain.schemes import as_chain
 from markovbn.network.states import bits_to_index
 from tests.corpus import answers, cases, model_path
-from tests.random_chains import Reference, mixture, random_matrix, seeds, walk
+from tests.random_chains import Reference, mixture, random_matrix, seeds, two_wells, walk
 from tests.reference import network_strategy
 
 METHODS = st.sampled_from(["auto", "igraph"])
@@ -138,6 +138,13 @@ def test_one_solve_gives_the_weights_of_thousands_of_attractors(monkeypatch):
     assert_array_equal(found.weak_sizes, np.arange(2, count + 2))
 
 
+def test_weights_do_not_wait_for_the_distributions_within_attractors():
+    found = mb.basins(sparse.block_diag([two_wells(40, 59)[0], sparse.eye_array(300)]))
+    assert (found.weights[0], found.attractors.lengths[0]) == (pytest.approx(0.25), 100)
+    with pytest.raises(mb.ConvergenceError, match="floating-point"):
+        found.attractors[0].distribution  # noqa: B018
+
+
 def test_many_tiny_arrivals_are_not_rounded_away():
     size = 100_000
     rows, columns = np.repeat(np.arange(2, size), 2), np.tile([0, 1], size - 2)
@@ -168,7 +175,7 @@ def test_published_models(row):
 @pytest.mark.parametrize("row", cases(answers("asynchronous")[:12], lambda row: row["model"]))
 def test_attractors_equal_aeons(row):
     pytest.importorskip("biodivine_aeon")
-    from benchmarks.nondeterministic import agrees_with_aeon
+    from benchmarks.nondeterministic_large import agrees_with_aeon
 
     assert agrees_with_aeon(row["model"])
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import pdist
 
 import markovbn as mb
-from markovbn.longrun import basin_chain, noise_sweep, stationary_limit
+from markovbn import basin_chain, noise_sweep, stationary_limit
 
 TWO = mb.datasets.two_node()
 CHAINS = {

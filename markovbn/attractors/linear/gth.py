@@ -1,5 +1,7 @@
 """Dense GTH elimination, in blocks so that BLAS does the work: k³ time, k² memory."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,6 +12,8 @@ EPS = float(np.finfo(np.float64).eps)
 _PANEL = 64
 # A leak this slow is too small to move the heaviest state, yet keeps every number in range.
 PROBING_LEAK = 1e-150
+_LEAST_SAFE_FLOW = 1e-290
+_LONGEST_SAFE_STAY = 1e295
 
 
 class OutOfRangeError(ConvergenceError):
@@ -18,7 +22,7 @@ class OutOfRangeError(ConvergenceError):
     def __init__(self, *args: object) -> None:
         super().__init__(
             "the chain leaves some of its states so rarely that the expected time in them "
-            "is beyond the range of floating-point numbers (1e308)"
+            "is beyond the range of floating-point numbers (about 1e300 steps)"
         )
 
 
@@ -27,6 +31,18 @@ def in_range(values: Floats) -> Floats:
     if not np.isfinite(values).all():
         raise OutOfRangeError
     return values
+
+
+def rule_out_hidden_mass(masses: Floats, rates: Floats, return_times: Callable[[], Floats]) -> None:
+    """Raise if a flow that underflowed could feed a noticeable part of a stationary vector.
+
+    Behind a barrier of 1e-400 may lie a well of 1e-800, which holds nearly all the mass and yet
+    comes out as 0. What a lost flow would have fed is at most that flow, below 1e-323, times the
+    longest of the `return_times` to the state that `masses` were measured from.
+    """
+    least_flow = masses.min() / masses.max() * rates.min(initial=1, where=rates > 0)
+    if least_flow < _LEAST_SAFE_FLOW and return_times().max() > _LONGEST_SAFE_STAY:
+        raise OutOfRangeError
 
 
 class DenseFactor:
@@ -60,12 +76,14 @@ def gth_stationary(rates: ArrayLike) -> Floats:
     def relative_to(anchor: int) -> Floats:
         rest = np.arange(size) != anchor
         factor = DenseFactor(dense[rest][:, rest], dense[rest, anchor])
-        return np.insert(factor.left(dense[anchor, rest]), anchor, 1.0)
+        masses = np.insert(factor.left(dense[anchor, rest]), anchor, 1.0)
+        rule_out_hidden_mass(masses, dense, lambda: factor.right(np.ones(size - 1)))
+        return masses
 
     try:
         masses = relative_to(0)
     except OutOfRangeError:
-        # The first state is so light that other masses overflow: take the heaviest instead.
+        # The first state is so light that masses or times overflow: take the heaviest instead.
         probe = DenseFactor(dense, np.full(size, PROBING_LEAK)).left(np.ones(size))
         masses = relative_to(int(probe.argmax()))
     masses /= masses.max()

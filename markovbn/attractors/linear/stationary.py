@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from markovbn.attractors.linear.blocks import BlockSolver
-from markovbn.attractors.linear.gth import PROBING_LEAK, OutOfRangeError
+from markovbn.attractors.linear.gth import PROBING_LEAK, OutOfRangeError, rule_out_hidden_mass
 from markovbn.attractors.linear.gth_kernels import Floats
 from markovbn.attractors.linear.reduction import without_diagonal
 from markovbn.chain.graph import narrowed
@@ -32,7 +32,7 @@ def class_masses(rates: csr_array, offsets: NDArray[np.int64]) -> tuple[Floats, 
     try:
         masses, error = _between_visits(rates, starts)
     except OutOfRangeError:
-        # An anchor is so light that other masses overflow: take the heaviest vertices instead.
+        # An anchor is so light that masses or times overflow: take the heaviest vertices instead.
         probe, _ = BlockSolver(rates).solve(np.ones(offsets[-1]), True, PROBING_LEAK)
         by_mass = np.lexsort((-probe, np.repeat(starts, lengths)))
         masses, error = _between_visits(rates, by_mass[starts])
@@ -45,6 +45,8 @@ def _between_visits(rates: csr_array, anchors: NDArray[np.int64]) -> tuple[Float
     absorbing = rates.copy()
     absorbing.data[np.repeat(is_anchor, np.diff(rates.indptr))] = 0
     absorbing.eliminate_zeros()
-    masses, error = BlockSolver(narrowed(absorbing)).solve(is_anchor @ rates, True)
+    solver = BlockSolver(narrowed(absorbing))
+    masses, error = solver.solve(is_anchor @ rates, True)
     masses[anchors] = 1
+    rule_out_hidden_mass(masses, rates.data, lambda: solver.solve(1.0 - is_anchor, False)[0])
     return masses, error

@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.special import softmax
 
 import markovbn as mb
 from markovbn.attractors.absorption import Absorption
@@ -13,7 +14,7 @@ from markovbn.attractors.linear.stationary import sparse_stationary
 from markovbn.chain.graph import narrowed
 from markovbn.chain.schemes import as_chain
 from markovbn.ensembles.nk import nk_network
-from tests.random_chains import mixture, rational_solve, seeds, walk
+from tests.random_chains import mixture, rational_solve, seeds, two_wells, walk
 
 
 def within(found, expected):
@@ -57,6 +58,22 @@ def test_dense_stationary_when_the_first_state_is_vanishingly_rare():
     shares = gth.gth_stationary(walk(100, 1 - 2.0**-30, absorbing=False).toarray())
     expected = (2.0**30 - 1) ** -np.arange(100.0)
     assert_allclose(shares[::-1], expected / expected.sum(), rtol=1e-13, atol=1e-290)
+
+
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize("first", [5, 30, 36, 40, 300])
+@pytest.mark.parametrize("second", [5, 31, 37, 80, 600])
+def test_a_well_behind_a_barrier_that_underflows_is_never_left_out(first, second, dense):
+    matrix, logs = two_wells(first, second)
+
+    def shares():
+        return gth.gth_stationary(matrix.toarray()) if dense else sparse_stationary(matrix)[0]
+
+    if min(first, second) > 33:
+        with pytest.raises(mb.ConvergenceError, match="floating-point"):
+            shares()
+    else:
+        assert_allclose(shares(), softmax(logs), rtol=1e-9, atol=1e-25)
 
 
 @given(st.booleans(), st.sampled_from([1, 0.1, 0.01]), seeds)

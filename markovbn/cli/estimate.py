@@ -32,6 +32,7 @@ _reading_options = stacked(
     click.option("--replicate", metavar="NAME", help='The replicate column, or "none".'),
     click.option("--node", "nodes", multiple=True, metavar="NAME", help="Use this. Repeatable."),
     click.option("--header/--no-header", default=None, help="Whether the first row holds names."),
+    click.option("--skip", type=click.IntRange(0), metavar="LINES", help="Pass over these first."),
     click.option("--separator", metavar="MARK", help='Such as ";", "tab" or "space".'),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--missing", multiple=True, metavar="TEXT", help="Marks a gap. Repeatable."),
@@ -87,7 +88,7 @@ def command(
 
     if network:
         output_format(network, None)
-    series = timeseries.read_series(list(files), **given)  # type: ignore[attr-defined]
+    series = timeseries.read_series(list(files), **given)
     kind = {"hmm": "HMMBasins", "kmeans": "KMeansBasins", "rules": "RuleBasins"}[method]
     fitted = getattr(timeseries, kind)(level=level, random_state=seed, **settings).fit(series)
     report = _report(fitted, method)

@@ -133,7 +133,7 @@ def _longest_correlation_time(path: NDArray[np.int64], shares: NDArray[np.float6
     return max(1.0, _correlation_time(np.log(shares[path])), *times)
 
 
-def _correlation_time(values: NDArray[np.generic]) -> float:
+def _correlation_time(values: NDArray[np.bool_] | NDArray[np.float64]) -> float:
     """1 + 2 Σ ρ(t), summed while pairs of lags stay positive (Geyer's initial sequence)."""
     from statsmodels.tsa.stattools import acovf
 

@@ -16,10 +16,8 @@ from markovbn.attractors.measures import entropy
 from markovbn.errors import InputError, MarkovBNWarning
 from markovbn.longrun.occupancy import ENOUGH_SWITCHES, Occupancy, occupancy
 from markovbn.network.network import numbered_nodes
-from markovbn.timeseries.data import MISSING, Recording, as_recording
+from markovbn.timeseries.data import ENOUGH_TRANSITIONS, MISSING, Recording, as_recording
 
-# Fewer transitions cannot hold enough switches between visits of several steps each.
-ENOUGH_TRANSITIONS = 5 * ENOUGH_SWITCHES
 # With this many perturbations a node, each node has almost surely been hit.
 _ENOUGH_KICKS = 5
 _LONGEST_PERIOD = 64
@@ -84,7 +82,7 @@ class BasinEstimator(ClusterMixin, BaseEstimator):
         doubts: list[str] = []
         self.labels_, self.n_basins_ = self._learn(data, doubts)
         self.n_features_in_ = data.values.shape[1]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if data.names:
             self.feature_names_in_ = np.array(data.names, object)
 

@@ -40,7 +40,7 @@ class Clustering:
 
 
 def nearest(
-    points: NDArray[np.floating], centers: NDArray[np.float64], metric: str
+    points: NDArray[np.number], centers: NDArray[np.float64], metric: str
 ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """Each point's nearest centre, and its cost there."""
     labels, costs = np.empty(len(points), np.int64), np.empty(len(points))
@@ -73,5 +73,5 @@ def cluster(
         labels, costs = nearest(points, centers, metric)
         if costs @ weights >= before:
             break
-    sizes = np.bincount(labels, weights, k)
+    sizes = np.bincount(labels, weights, k).astype(float)
     return Clustering(centers[sizes > 0], sizes[sizes > 0], float(costs @ weights), metric)

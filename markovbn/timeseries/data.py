@@ -11,8 +11,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from markovbn.errors import InputError
+from markovbn.longrun.occupancy import ENOUGH_SWITCHES
 
 MISSING = -1
+# Fewer transitions cannot hold enough switches between visits of several steps each.
+ENOUGH_TRANSITIONS = 5 * ENOUGH_SWITCHES
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +105,21 @@ def _with_columns(frame: pd.DataFrame, names: tuple[str, ...], place: str) -> pd
     return frame[list(names)]
 
 
+def interruptions(times: pd.Index) -> NDArray[np.bool_]:
+    """Whether each step to the next time is far from the usual one, so that it is no transition."""
+    kind = times.dtype.kind
+    steps = np.zeros(max(len(times) - 1, 0))
+    if kind in "iufmM":
+        steps = np.diff(times.to_numpy(float) if kind in "iuf" else times.asi8)
+    sizes, counts = np.unique(steps[steps > 0], return_counts=True)
+    if not len(sizes):
+        return np.zeros(len(steps), bool)
+    usual = np.median(steps[steps > 0]) if kind == "f" else sizes[counts.argmax()]
+    return ~(np.abs(steps - usual) < usual / 2)
+
+
 def _unbroken_lengths(index: pd.Index, place: str) -> list[int]:
-    """Cut a frame where an outer index level changes, or its step numbers jump or restart."""
+    """Cut a frame where an outer index level changes, or its times jump or restart."""
     breaks = np.zeros(max(len(index) - 1, 0), bool)
     if isinstance(index, pd.MultiIndex):
         groups = index.droplevel(-1).factorize()[0]
@@ -112,19 +128,14 @@ def _unbroken_lengths(index: pd.Index, place: str) -> list[int]:
             raise InputError(
                 f"{place} mixes the rows of its series; the index must be (series, time), sorted"
             )
-    times = index.get_level_values(-1)
-    if times.dtype.kind in "iu":
-        steps = np.diff(times.to_numpy(np.int64))
-        sizes, counts = np.unique(steps[steps > 0], return_counts=True)
-        if len(sizes):
-            breaks |= steps != sizes[counts.argmax()]
+    breaks |= interruptions(index.get_level_values(-1))
     return np.diff([0, *np.flatnonzero(breaks) + 1, len(index)]).tolist()
 
 
 def _numbers(table: Any, place: str) -> NDArray[Any]:
     try:
         if isinstance(table, np.ma.MaskedArray):
-            table = table.astype(float).filled(np.nan)
+            table = np.ma.filled(table.astype(float), np.nan)
         values = np.asarray(table)
         if values.dtype.kind not in "biuf":
             values = np.where(pd.isna(values), np.nan, values).astype(float)

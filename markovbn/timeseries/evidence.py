@@ -30,7 +30,8 @@ class Evidence:
 
     def margins(self, regulators: tuple[int, ...]) -> NDArray[np.float64]:
         """The votes for 1 less the votes for 0, in each row of a truth table."""
-        return np.bincount(self.rows(regulators), self.on - self.off, 1 << len(regulators))
+        votes = np.bincount(self.rows(regulators), self.on - self.off, 1 << len(regulators))
+        return votes.astype(float)
 
 
 @dataclass(frozen=True, eq=False)

@@ -96,7 +96,7 @@ class RuleBasins(BasinEstimator):
         with progress_bar("learning rules", len(nodes)) as advance:
             for node, column in enumerate(following.T):
                 on, off = (np.bincount(numbers, column == value, len(states)) for value in (1, 0))
-                evidence = Evidence(states, on, off)
+                evidence = Evidence(states, on.astype(float), off.astype(float))
                 rule = _best_rule(evidence, most)
                 flips[:, node] = rule.table[evidence.rows(rule.regulators)][numbers] + column == 1
                 self._candidates.append(rule)

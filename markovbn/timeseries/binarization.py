@@ -1,0 +1,81 @@
+"""Turning continuous values into bits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from markovbn._runtime.checks import check_choice, check_number, unknown_node
+from markovbn.errors import InputError
+
+
+def binarize(values: Any, how: str | float | Mapping[str, float]) -> pd.DataFrame:
+    """1 where a value lies above its node's threshold, 0 elsewhere, and NaN where it is missing.
+
+    Parameters
+    ----------
+    values : DataFrame or array_like, shape (steps, n)
+        Join separate series first, so that they share their thresholds.
+    how : {"kmeans", "median", "mean"}, float or mapping
+        A way to find each node's threshold, one threshold for all, or one for each by name.
+        "kmeans" takes the split into two groups with the least squared error, found exactly.
+        Where the median is the largest value, that value counts as 1. A node that never varies
+        is 1 if it is positive.
+
+    Returns
+    -------
+    DataFrame
+        int64, or float64 if values are missing. ``attrs["thresholds"]`` has the thresholds.
+
+    Examples
+    --------
+    >>> bits = binarize(pd.DataFrame({"A": [0.1, 0.3, 0.2, 0.4, 2.4]}), "kmeans")
+    >>> bits["A"].tolist(), bits.attrs["thresholds"]
+    ([0, 0, 0, 0, 1], {'A': 1.4})
+    """
+    try:
+        frame = pd.DataFrame(values)
+        table = frame.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"binarize needs one table of numbers ({error})") from None
+    for row, column in np.argwhere(np.isinf(table))[:1]:
+        raise InputError(f"column {frame.columns[column]!r} is infinite in row {row}")
+    if isinstance(how, str):
+        check_choice("the binarisation", how, ("kmeans", "median", "mean"))
+        thresholds = [_threshold(column[~np.isnan(column)], how) for column in table.T]
+    else:
+        given = dict(how.items()) if hasattr(how, "items") else dict.fromkeys(frame.columns, how)
+        for name in given.keys() - set(frame.columns):
+            raise unknown_node(name, list(map(str, frame.columns)))
+        for name in frame.columns.difference(list(given))[:1]:
+            raise InputError(f"there is no threshold for {name!r}")
+        thresholds = [
+            check_number("a threshold", given[name], -math.inf, math.inf) for name in frame.columns
+        ]
+    gaps, bits = np.isnan(table), table > thresholds
+    result = pd.DataFrame(
+        np.where(gaps, np.nan, bits) if gaps.any() else bits.astype(np.int64),
+        frame.index,
+        frame.columns,
+    )
+    result.attrs["thresholds"] = dict(zip(frame.columns, thresholds, strict=True))
+    return result
+
+
+def _threshold(values: NDArray[np.float64], how: str) -> float:
+    values = np.sort(values)
+    if not len(values) or values[0] == values[-1]:
+        return 0.0
+    if how == "kmeans":
+        below = np.arange(1, len(values))
+        between = np.cumsum(values - values.mean())[:-1] ** 2 / (below * below[::-1])
+        cut = int(np.where(np.diff(values) > 0, between, -1).argmax())
+        threshold = (values[cut] + values[cut + 1]) / 2
+    else:
+        threshold = np.median(values) if how == "median" else values.mean()
+    return float(threshold if threshold < values[-1] else values[values < values[-1]][-1])

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from markovbn._runtime.checks import unknown_node
 from markovbn.attractors.attractor import Attractor
 from markovbn.errors import InputError
-from markovbn.plot.canvas import COLORS, PLAIN, axes_or_new, short_label
-from markovbn.plot.selection import Chosen, basins_in, coverage, heaviest, kind_of
+from markovbn.plot.canvas import PLAIN, axes_or_new, short_label
+from markovbn.plot.selection import BASIN_COLORS, Chosen, basins_in, coverage, heaviest, kind_of
 
 if TYPE_CHECKING:
     from markovbn.attractors.result import Basins
@@ -28,8 +28,10 @@ _MOST_LABELS = 120
 _MOST_STATES = 8
 _CELL_INCHES = 0.2
 _GAP = 0.6
-_ROOM_FOR_LABEL = 5.5
-_SHADES = LinearSegmentedColormap.from_list("activity", ["#EEEEEE", COLORS[0]])
+_ROOM_FOR_LABEL = 5
+_MOST_SPREAD = 32
+_OFF = "#EEEEEE"
+_LUMA = (0.3, 0.59, 0.11, 0)
 
 
 def attractors(
@@ -39,7 +41,7 @@ def attractors(
     nodes: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw attractors side by side, with a row for each node, dark where it is on.
+    """Draw attractors side by side, with a row for each node, coloured where it is on.
 
     A cycle has a column for each step. Any other attractor has no time order, so it has one
     column, shaded by the share of time that the node is on, with ~ on the nodes that oscillate.
@@ -71,10 +73,14 @@ def attractors(
     steps = _MOST_STEPS_ALONE if attractors is not None and len(shown) == 1 else _MOST_STEPS
     rows, names = _rows(found, nodes, steps)
     grids = [_grid(attractor, rows, steps) for attractor in found]
-    ends = np.cumsum([grid.shape[1] + _GAP for grid in grids]) - _GAP
-    starts = ends - [grid.shape[1] for grid in grids]
+    slots = widths = np.array([grid.shape[1] for grid in grids])
+    # A few narrow grids stand apart, so that their labels need not be turned.
+    if (spread := np.maximum(widths, _ROOM_FOR_LABEL)).sum() <= _MOST_SPREAD:
+        slots = spread
+    ends = np.cumsum(slots + _GAP) - _GAP
+    starts = ends - (slots + widths) / 2
     width = min(ends[-1], _MOST_COLUMNS) * _CELL_INCHES + 0.08 * max(map(len, names)) + 1
-    level = ends - starts > max(_ROOM_FOR_LABEL, ends[-1] / 12)
+    level = slots >= max(_ROOM_FOR_LABEL, ends[-1] / 12)
     height = min(len(rows), _MOST_LABELS) * _CELL_INCHES * 0.9 + (0.9 if level.all() else 2.6)
     ax = axes_or_new(ax, (max(width, 3.6), height))
     fine = len(rows) > _MOST_LABELS or ends[-1] > 2 * _MOST_COLUMNS
@@ -82,18 +88,20 @@ def attractors(
     labels = []
     for number, attractor, grid, start in zip(shown, found, grids, starts, strict=True):
         edges = start + np.arange(grid.shape[1] + 1), np.arange(len(rows) + 1)
-        ax.pcolormesh(*edges, grid, cmap=_SHADES, vmin=0, vmax=1, **style)
+        on = BASIN_COLORS[number % len(BASIN_COLORS)]
+        shades = LinearSegmentedColormap.from_list("activity", [_OFF, on])
+        ax.pcolormesh(*edges, grid, cmap=shades, vmin=0, vmax=1, **style)
         if basins.nodes and not attractor.is_cycle:
             pattern = attractor.pattern
             for place in (place for place, row in enumerate(rows) if pattern[row] == "*"):
-                color = "white" if grid[place, 0] > 0.6 else "black"
+                color = "white" if np.dot(shades(grid[place, 0]), _LUMA) < 0.5 else "black"
                 ax.text(start + 0.5, place + 0.5, "~", ha="center", va="center", color=color)
         cut = f" (first {steps:,})" if attractor.is_cycle and attractor.length > steps else ""
         labels.append((f"{number}: {kind_of(attractor)}{cut}", f"w = {basins.weights[number]:.3g}"))
     texts = [
         ("\n" if fits else ", ").join(label) for label, fits in zip(labels, level, strict=True)
     ]
-    ax.set_xticks((starts + ends) / 2, texts, fontsize="small")
+    ax.set_xticks(ends - slots / 2, texts, fontsize="small")
     for label, fits in zip(ax.get_xticklabels(), level, strict=True):
         label.set_rotation(0 if fits else 90)
     every = -(-len(rows) // _MOST_LABELS)

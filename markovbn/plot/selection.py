@@ -15,7 +15,7 @@ from markovbn.plot.canvas import COLORS
 Chosen: TypeAlias = int | Sequence[int] | NDArray[np.integer] | None
 
 # Yellow and black are left out: dark labels must show on every colour, and lines on white.
-BASIN_COLORS = (*COLORS[:6], "#8C6BB1", "#A6761D")
+BASIN_COLORS = (*COLORS[:6], "#8C6BB1", "#A6761D", "#882255", "#999933")
 
 
 def basins_in(result: Any, plot: str) -> Basins:

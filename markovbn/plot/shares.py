@@ -112,7 +112,7 @@ def _ranks(ax: Axes, series: list[_Series], shown: NDArray[np.int64]) -> None:
 def noise_sweep(sweep: NoiseSweep, *, attractors: Chosen = None, ax: Axes | None = None) -> Axes:
     """Draw ν against q, with each basin's w as a dotted line.
 
-    The eight basins whose ν rises highest get a curve each, and a grey band holds all others.
+    The ten basins whose ν rises highest get a curve each, and a grey band holds all others.
 
     Parameters
     ----------
@@ -162,6 +162,6 @@ def noise_sweep(sweep: NoiseSweep, *, attractors: Chosen = None, ax: Axes | None
             ax.set_xscale("symlog", linthresh=positive[0])
             ax.set_xlim(left=-0.3 * positive[0])
     ax.set_ylim(0, 1.08 * max(sweep.nu.max(), sweep.weights[shown].max()))
-    ax.set(xlabel="flip probability q", ylabel="ν")
+    ax.set(xlabel="flip probability q", ylabel="long-run share ν")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
     return ax

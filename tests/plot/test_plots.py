@@ -86,7 +86,7 @@ def test_curves_are_sorted_and_do_not_join_q_0():
     ax = mb.plot.noise_sweep(sweep)
     assert_array_equal(ax.lines[0].get_xdata(), [0, 0, 1e-6, 0.1])
     assert_allclose(ax.lines[0].get_ydata(), [1 / 16, np.nan, 1 / 16, 1 / 16])
-    assert "range of 8 others" in rendered(ax)
+    assert "range of 6 others" in rendered(ax)
 
 
 def test_grids_hold_the_states_in_time_order():
@@ -95,6 +95,12 @@ def test_grids_hold_the_states_in_time_order():
     assert tick_texts(ax.yaxis) == list(found.nodes)
     for mesh, attractor in zip(ax.collections, found.attractors, strict=True):
         assert_array_equal(mesh.get_array(), attractor.states.T)
+
+
+def test_labels_are_turned_only_where_they_would_collide():
+    for n, angle in (2, 0), (3, 90):
+        labels = mb.plot.attractors(mb.basins(inputs(n))).get_xticklabels()
+        assert {label.get_rotation() for label in labels} == {angle}
 
 
 def test_a_complex_attractor_shows_activities_and_marks_what_oscillates():

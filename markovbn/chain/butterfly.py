@@ -1,5 +1,7 @@
 """Products with the flip matrix K, in n 2^n steps. K is symmetric, so one side serves both."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,10 +10,10 @@ from markovbn.chain.noise import Noise
 
 Floats = NDArray[np.float64]
 
-# A block of low bits, and a tile of high ones, each fit the second-level cache.
-_LOW_BITS = 15
-_TILE_BITS = 15
-_MOST_HIGH_BITS = 9
+# A block of low bits fits the last-level cache, and a tile of high ones the second.
+_LOW_BITS = 18
+_TILE_BITS = 14
+_MOST_HIGH_BITS = 8
 _CHUNK = 1 << 19
 # Up to this size NumPy is about as quick as a kernel, and nothing needs compiling.
 _NUMPY_SIZE = 1 << 10
@@ -19,14 +21,26 @@ _NUMPY_SIZE = 1 << 10
 
 def flip(values: Floats, noise: Noise, out: Floats | None = None) -> Floats:
     """``values @ K``. Both arrays are contiguous, and `out` may be `values`."""
-    return _mix(values, np.empty_like(values) if out is None else out, noise, flipped=False)
+    return _mix(values, _aligned(len(values)) if out is None else out, noise, flipped=False)
 
 
 def flip_some(values: Floats, noise: Noise) -> Floats:
     """``values @ (K - αI)``, the steps with at least one flip, found without subtraction."""
-    out = _mix(values, np.empty_like(values), noise, flipped=True)
-    out *= noise.calm
-    return out
+    return _mix(values, _aligned(len(values)), noise, flipped=True)
+
+
+def flip_from(states: NDArray[np.integer], values: Floats, noise: Noise) -> Floats:
+    """`flip` for the vector that has `values` at the ascending `states`, and zeros elsewhere."""
+    out, index = _aligned(1 << len(noise.q), np.zeros), states.dtype.type
+
+    def fill(start: int, stop: int) -> bool:
+        part = slice(
+            states.searchsorted(index(start)), states.searchsorted(index(stop - 1), "right")
+        )
+        out[states[part]] = values[part]
+        return part.start < part.stop
+
+    return _mix(out, out, noise, flipped=False, fill=fill)
 
 
 def flip_rows(states: NDArray[np.integer], noise: Noise) -> Floats:
@@ -37,35 +51,50 @@ def flip_rows(states: NDArray[np.integer], noise: Noise) -> Floats:
     return row[states.astype(np.intp)[:, None] ^ np.arange(len(row))]
 
 
-def _mix(values: Floats, out: Floats, noise: Noise, flipped: bool) -> Floats:
+def _aligned(size: int, allocate: Callable[[int], Floats] = np.empty) -> Floats:
+    """A new vector that starts on a cache line, so that no register's load spans two."""
+    if size <= _NUMPY_SIZE:
+        return allocate(size)
+    spare = allocate(size + 8)
+    return spare[-spare.ctypes.data % 64 // 8 :][:size]
+
+
+def _mix(
+    values: Floats,
+    out: Floats,
+    noise: Noise,
+    flipped: bool,
+    fill: Callable[[int, int], bool] = lambda start, stop: True,
+) -> Floats:
+    """`fill` may write a block of `values` just before its use, and says whether it is not 0."""
     odds = np.ascontiguousarray((noise.q / (1 - noise.q))[::-1])
-    scale = noise.calm
     if len(values) <= _NUMPY_SIZE:
-        out[:] = _mix_small(values, odds, flipped) * (1.0 if flipped else scale)
-        return out
+        fill(0, len(values))
+        return np.multiply(_mix_small(values, odds, flipped), noise.calm, out=out)
     from markovbn.chain.butterfly_kernels import mix_high, mix_low
 
     n, low = len(odds), min(len(odds), _LOW_BITS)
-    run_chunks(
-        lambda start, stop, _: mix_low(
-            values[start:stop], out[start:stop], odds[:low], scale, flipped
-        ),
-        len(values),
-        _CHUNK,
-    )
+
+    def mix_block(start: int, stop: int, _: int) -> None:
+        if fill(start, stop):
+            mix_low(values[start:stop], out[start:stop], odds[:_LOW_BITS], flipped)
+
+    run_chunks(mix_block, len(values), 1 << low)
+    if low == n:
+        return np.multiply(out, noise.calm, out=out)
     calm = values if flipped else out[:0]
 
-    def mix_bits(lowest: int, count: int) -> None:
+    def mix_bits(lowest: int, count: int, scale: float) -> None:
         part, width = odds[lowest : lowest + count], _TILE_BITS - count
         run_chunks(
-            lambda first, last, _: mix_high(out, calm, part, lowest, width, first, last),
+            lambda first, last, _: mix_high(out, calm, part, scale, lowest, width, first, last),
             len(values) >> _TILE_BITS,
             _CHUNK >> _TILE_BITS,
         )
 
     for passes_left in range(-(-(n - low) // _MOST_HIGH_BITS), 0, -1):
         count = (n - low) // passes_left
-        mix_bits(low, count)
+        mix_bits(low, count, noise.calm if passes_left == 1 else 1.0)
         low += count
     return out
 

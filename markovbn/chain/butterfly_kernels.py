@@ -15,8 +15,8 @@ from markovbn._runtime.jit import kernel, subkernel
 from markovbn.chain.lanes import WIDTH, add, add_scaled, load, store, swap_halves, swap_neighbours
 
 Floats = NDArray[np.float64]
-# Strides below 2^this are done together, while their data stay in the first-level cache.
-_INNER_BITS = 10
+# Spans of 2^this entries stay in the first-level cache, in the second, and in the last.
+_CACHE_BITS = (10, 14, 32)
 
 
 @subkernel
@@ -57,50 +57,60 @@ def _two_levels(
 
 
 @subkernel
-def _levels(x: Floats, calm: Floats, size: int, lowest: int, odds: Floats) -> None:
-    """The levels of the bits from `lowest` ≥ 2 upwards, on the first `size` entries."""
-    count = len(odds)
-    inner = min(count, max(0, _INNER_BITS - lowest))
-    for first, last, span in ((0, inner, 1 << (lowest + inner)), (inner, count, size)):
-        for start in range(0, size, span):
-            for level in range(first, last, 2):
-                stride = 1 << (lowest + level)
-                if level + 1 < last:
-                    _two_levels(x, calm, start, start + span, stride, odds[level], odds[level + 1])
-                else:
-                    _one_level(x, calm, start, start + span, stride, odds[level])
+def _levels(x: Floats, calm: Floats, start: int, stop: int, lowest: int, odds: Floats) -> None:
+    """The levels of ``len(odds)`` bits from `lowest` ≥ 2 upwards, on a range of entries."""
+    for level in range(0, len(odds), 2):
+        stride = 1 << (lowest + level)
+        if level + 1 < len(odds):
+            _two_levels(x, calm, start, stop, stride, odds[level], odds[level + 1])
+        else:
+            _one_level(x, calm, start, stop, stride, odds[level])
 
 
 @kernel
-def mix_low(source: Floats, x: Floats, odds: Floats, scale: float, flipped: bool) -> None:
-    """Write `source` to `x`, through the levels of the lowest ``len(odds)`` ≥ 2 bits.
+def mix_low(source: Floats, x: Floats, odds: Floats, flipped: bool) -> None:
+    """Write `source` to `x`, through the levels of the lowest ``len(odds)`` ≥ 10 bits.
 
-    The first form, which may work in place, is multiplied by `scale`.
+    A span goes through its levels as soon as it is complete, while it is still in the cache. The
+    first form may work in place.
     """
-    block, r, s = 1 << len(odds), odds[0], odds[1]
-    zero = load(np.zeros(WIDTH), 0)
-    for start in range(0, len(x), block):
-        for i in range(start, start + block, WIDTH):
+    r, s, calm = odds[0], odds[1], source[: len(source) * flipped]
+    zero, least = load(np.zeros(WIDTH), 0), 1 << _CACHE_BITS[0]
+    for stop in range(least, len(x) + 1, least):
+        for i in range(stop - least, stop, WIDTH):
             a = load(source, i)
             if flipped:
                 b = add_scaled(zero, r, swap_neighbours(a))
                 store(x, i, add_scaled(b, s, swap_halves(add(a, b))))
             else:
                 b = add_scaled(a, r, swap_neighbours(a))
-                store(x, i, add_scaled(zero, scale, add_scaled(b, s, swap_halves(b))))
-        _levels(x[start:], source[start : start + block * flipped], block, 2, odds[2:])
+                store(x, i, add_scaled(b, s, swap_halves(b)))
+        done = 2
+        for most in _CACHE_BITS:
+            bits = min(most, len(odds))
+            if stop & ((1 << bits) - 1):
+                break
+            _levels(x, calm, stop - (1 << bits), stop, done, odds[done:bits])
+            done = bits
 
 
 @kernel
 def mix_high(
-    x: Floats, calm: Floats, odds: Floats, lowest: int, width: int, first: int, last: int
+    x: Floats,
+    calm: Floats,
+    odds: Floats,
+    scale: float,
+    lowest: int,
+    width: int,
+    first: int,
+    last: int,
 ) -> None:
-    """The levels of ``len(odds)`` bits from `lowest` upwards, in place, on a range of tiles.
+    """The levels of ``len(odds)`` bits from `lowest` upwards, and `scale`, on a range of tiles.
 
     A tile has a row of 2^`width` entries for each value of those bits. It is copied out and
     back, since rows a power of two apart would evict each other from the cache.
     """
-    rows, run = 1 << len(odds), 1 << width
+    rows, run, zero = 1 << len(odds), 1 << width, load(np.zeros(WIDTH), 0)
     tile, calm_tile = np.empty(rows * run), np.empty(rows * run if len(calm) else 0)
     for number in range(first, last):
         within = (number << width) & ((1 << lowest) - 1)
@@ -110,7 +120,8 @@ def mix_high(
                 store(tile, row * run + i, load(x, corner + (row << lowest) + i))
                 if len(calm):
                     store(calm_tile, row * run + i, load(calm, corner + (row << lowest) + i))
-        _levels(tile, calm_tile, rows * run, width, odds)
+        _levels(tile, calm_tile, 0, rows * run, width, odds)
         for row in range(rows):
             for i in range(0, run, WIDTH):
-                store(x, corner + (row << lowest) + i, load(tile, row * run + i))
+                scaled = add_scaled(zero, scale, load(tile, row * run + i))
+                store(x, corner + (row << lowest) + i, scaled)

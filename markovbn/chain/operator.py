@@ -11,9 +11,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from markovbn._runtime.memory import require_memory
 from markovbn.chain.base import Chain
-from markovbn.chain.butterfly import Floats, flip, flip_some
+from markovbn.chain.butterfly import Floats, flip, flip_from, flip_some
 from markovbn.chain.noise import Noise, PerNode, make_noise
-from markovbn.chain.scatter import sum_by
+from markovbn.chain.scatter import spread_by, sum_by
 from markovbn.chain.schemes import as_chain
 from markovbn.chain.synchronous import SynchronousChain
 
@@ -63,6 +63,8 @@ def perturbed_operator(
         f"a product with P for a network with {len(chain.nodes)} nodes",
         "Fix some nodes, or use simulate.",
     )
+    if isinstance(chain, SynchronousChain):
+        return MapOperator(chain, noise)
     return PerturbedOperator(chain, noise)
 
 
@@ -73,10 +75,6 @@ class PerturbedOperator(LinearOperator):
         super().__init__(np.float64, (chain.size, chain.size))
         self._chain = chain
         self._noise = noise
-        self._image: tuple[NDArray[np.uint32], NDArray[np.uint32]] | None = None
-        # Sums over a small image stay in the cache, and each thread can have its own.
-        if isinstance(chain, SynchronousChain):
-            self._image = chain.image.ranks(chain.successors), chain.image.members()
 
     def _matvec(self, values: NDArray[Any]) -> NDArray[Any]:
         return _by_parts(self._pull, values)
@@ -90,12 +88,7 @@ class PerturbedOperator(LinearOperator):
         return self._instead(self._chain.pull(values), values)
 
     def _push(self, mass: Floats) -> Floats:
-        if self._image is None:
-            updated = self._chain.push(mass)
-        else:
-            ranks, members = self._image
-            updated = np.zeros(len(mass))
-            updated[members] = sum_by(ranks, mass, len(members))
+        updated = self._chain.push(mass)
         if self._noise.convention == "after":
             return flip(updated, self._noise, out=updated)
         return self._instead(updated, mass)
@@ -104,6 +97,31 @@ class PerturbedOperator(LinearOperator):
         updated *= self._noise.calm
         updated += flip_some(given, self._noise)
         return updated
+
+
+class MapOperator(PerturbedOperator):
+    """P for a deterministic T, which goes through T's image: small enough to stay in the cache."""
+
+    def __init__(self, chain: SynchronousChain, noise: Noise) -> None:
+        super().__init__(chain, noise)
+        self._ranks = chain.image.ranks(chain.successors)
+        self._members = chain.image.members()
+
+    def _pull(self, values: Floats) -> Floats:
+        noise = self._noise
+        if noise.convention == "after":
+            flipped = flip(values, noise)
+            return spread_by(self._ranks, flipped[self._members], flipped)
+        calm = noise.calm * values[self._members]
+        return spread_by(self._ranks, calm, flip_some(values, noise), add=True)
+
+    def _push(self, mass: Floats) -> Floats:
+        noise, arrivals = self._noise, sum_by(self._ranks, mass, len(self._members))
+        if noise.convention == "after":
+            return flip_from(self._members, arrivals, noise)
+        flipped = flip_some(mass, noise)
+        flipped[self._members] += noise.calm * arrivals
+        return flipped
 
 
 def _by_parts(product: Callable[[Floats], Floats], vector: NDArray[Any]) -> NDArray[Any]:

@@ -1,4 +1,4 @@
-"""Adding up a long vector by label, as a step through a deterministic T does."""
+"""Moving a long vector by label, as a step through a deterministic T does."""
 
 from typing import Any
 
@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovbn._runtime.threads import run_chunks
-from markovbn.chain.scatter_kernels import Floats, add_at
+from markovbn.chain.scatter_kernels import Floats, add_at, take_from
 
 # A plain sum of this many terms is accurate enough, and needs no compiling.
 PLAIN_TERMS = 1 << 12
 _LEAST_PART = 1 << 19
 _MOST_PARTS = 8
+_CHUNK = 1 << 19
 
 
 def sum_by(labels: NDArray[Any], values: Floats, count: int) -> Floats:
@@ -34,3 +35,16 @@ def sum_by(labels: NDArray[Any], values: Floats, count: int) -> Floats:
     )
     whole = sums[0] if parts == 1 else sums.sum(axis=0)
     return whole[:, 0] + whole[:, 1]
+
+
+def spread_by(labels: NDArray[Any], values: Floats, out: Floats, add: bool = False) -> Floats:
+    """Write ``values[labels]`` to `out`, or `add` it. This is the transpose of `sum_by`."""
+    if len(labels) <= PLAIN_TERMS:
+        out[:] = values[labels] + out if add else values[labels]
+    else:
+        run_chunks(
+            lambda start, stop, _: take_from(labels[start:stop], values, out[start:stop], add),
+            len(labels),
+            _CHUNK,
+        )
+    return out

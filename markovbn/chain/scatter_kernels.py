@@ -1,4 +1,4 @@
-"""Sums by label that keep their rounding errors."""
+"""Sums by label that keep their rounding errors, and look-ups by label."""
 
 from typing import Any
 
@@ -25,3 +25,10 @@ def add_at(labels: NDArray[Any], values: Floats, sums: Floats) -> None:
         label = np.uint64(labels[i])
         sums[label, 0], lost = two_sum(sums[label, 0], values[i])
         sums[label, 1] += lost
+
+
+@kernel
+def take_from(labels: NDArray[Any], values: Floats, out: Floats, add: bool) -> None:
+    """Write each label's value to `out`, or `add` it."""
+    for i in range(len(labels)):
+        out[i] = values[np.uint64(labels[i])] + (out[i] if add else 0.0)

@@ -16,9 +16,9 @@ from markovbn.attractors.result import Basins
 from markovbn.chain.noise import PerNode, make_noise
 from markovbn.chain.schemes import as_chain
 from markovbn.chain.start import start_distribution
+from markovbn.longrun.conventions import make_steps
 from markovbn.longrun.result import describe_q
 from markovbn.longrun.solution import make_flow
-from markovbn.longrun.steps import make_steps
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,7 +97,7 @@ def evolve(
     >>> mb.evolve(mb.Network.from_successors([0, 3, 3, 2]), 2, q=0.1, start="00").nu.round(4)
     array([[1.    , 0.    ],
            [0.81  , 0.19  ],
-           [0.6652, 0.3348]])
+           [0.6588, 0.3412]])
     """
     chain = as_chain(model, update, rates)
     noise = make_noise(chain.nodes, q, convention)
@@ -108,13 +108,13 @@ def evolve(
     noisy, pi = make_steps(flow, noise), start_distribution(chain, start)
     nu = np.empty((count + 1, attractors))
     mass = noisy.enter(pi)
-    nu[0] = noisy.split(mass)
+    nu[0] = noisy.shares(mass)
     with progress_bar("steps", count) as advance:
         for step in range(1, count + 1):
             if step == count:
                 pi = noisy.leave(mass)
             mass = noisy.step(mass)
-            nu[step] = noisy.split(mass)
+            nu[step] = noisy.shares(mass)
             advance(1)
     error = 2 * EPS * len(chain.nodes) * (count + 1) + flow.error
     return Evolution(

@@ -17,10 +17,10 @@ from markovbn.attractors.measures import entropy
 from markovbn.chain.noise import Noise, PerNode, make_noise, per_node
 from markovbn.chain.schemes import as_chain
 from markovbn.errors import ConvergenceError, InputError
+from markovbn.longrun.conventions import make_steps
 from markovbn.longrun.result import Stationary
 from markovbn.longrun.solution import Solution
 from markovbn.longrun.solve import TOLERANCE, Problem
-from markovbn.longrun.steps import make_steps
 
 # The first level lies far below any rate of the model. The others leave room for higher powers.
 _LEVELS = (1e-40, 1e-24, 1e-16)
@@ -110,7 +110,7 @@ def _limit(problem: Problem, noise: Noise) -> StationaryLimit:
         )
     flow = problem.flow
     orders[~problem.recurrent(noise)] = np.inf
-    nu = near.nu * stays
+    nu = near.nu * stays / near.nu[stays].sum()
     steps = make_steps(flow, Noise(0 * noise.q, noise.convention))
     solution = Solution.of(steps, steps.from_image(flow.at_rest(nu)), problem.tol, "auto")
     changes = {"nu": nu, "entropy": entropy(nu), "error": error, "_solution": solution}

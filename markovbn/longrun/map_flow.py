@@ -8,7 +8,7 @@ import numpy as np
 
 from markovbn.attractors.enumeration import decompose, enumerate_basins
 from markovbn.chain.noise import Noise
-from markovbn.chain.scatter import PLAIN_TERMS, sum_by
+from markovbn.chain.scatter import PLAIN_TERMS, spread_by, sum_by
 from markovbn.chain.synchronous import SynchronousChain
 from markovbn.longrun import map_kernels
 from markovbn.longrun.diagram import Diagram, build_diagram
@@ -67,7 +67,7 @@ class MapFlow(Flow):
         return sum_by(self._parts.successor, mass, len(mass))
 
     def spread(self, values: Floats) -> Floats:
-        return values[self._ranks]
+        return spread_by(self._ranks, values, np.empty(self.chain.size))
 
     def split(self, mass: Floats) -> Floats:
         return sum_by(self._parts.label, mass, len(self.offsets) - 1)

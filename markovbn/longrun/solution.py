@@ -13,9 +13,10 @@ from markovbn.chain.butterfly import flip
 from markovbn.chain.noise import Noise
 from markovbn.chain.schemes import as_chain
 from markovbn.chain.synchronous import SynchronousChain
+from markovbn.longrun.conventions import make_steps
 from markovbn.longrun.flow import Floats, Flow, Indices
 from markovbn.longrun.map_flow import MapFlow
-from markovbn.longrun.steps import Steps, make_steps
+from markovbn.longrun.steps import Steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +53,10 @@ class Solution:
         """The probability that each node is on."""
         n = len(self.noise.q)
         states = np.arange(len(self.mass), dtype=np.uint32) if self.states is None else self.states
-        on = np.array([self.mass[states & (1 << bit) > 0].sum() for bit in range(n)][::-1])
-        return on + self.noise.q * (1 - 2 * on) if self.noise.convention == "after" else on
+        masks = (states & (1 << bit) > 0 for bit in range(n - 1, -1, -1))
+        on, off = np.array([(self.mass[mask].sum(), self.mass[~mask].sum()) for mask in masks]).T
+        q = self.noise.q if self.noise.convention == "after" else 0.0
+        return np.minimum(((1 - q) * on + q * off) / (on + off), 1)
 
 
 def make_flow(chain: Chain) -> Flow:

@@ -21,12 +21,13 @@ from markovbn.chain.schemes import as_chain
 from markovbn.chain.start import start_distribution
 from markovbn.errors import ConvergenceError, TooLargeError
 from markovbn.longrun.classes import Classes, noisy_classes
+from markovbn.longrun.conventions import make_steps
 from markovbn.longrun.flow import ADVICE, Floats, Mask, require
 from markovbn.longrun.iterative import LEAST_BYTES, LEAST_NANOSECONDS
 from markovbn.longrun.result import Stationary
 from markovbn.longrun.solution import Solution, make_flow
 from markovbn.longrun.solver import METHODS, Solver
-from markovbn.longrun.steps import Steps, make_steps
+from markovbn.longrun.steps import Steps
 
 TOLERANCE = 1e-10
 
@@ -173,8 +174,8 @@ class Problem:
     def _result(
         self, steps: Steps, mass: Floats, method: str, error: float, classes: int
     ) -> Stationary:
-        nu = steps.split(mass)
-        error += self.flow.error
+        nu = steps.shares(mass)
+        error = max(error + self.flow.error, abs(float(mass.sum()) - 1))
         if not error <= self.tol:
             raise ConvergenceError(
                 f"ν has an error of {error:.1e}, but the tolerance is {self.tol:.1e}. Raise tol."

@@ -9,7 +9,8 @@ import numpy as np
 
 from markovbn.attractors.linear.gth import EPS, DenseFactor
 from markovbn.errors import ConvergenceError, TooLargeError
-from markovbn.longrun.coarse import UnderflowError, balance
+from markovbn.longrun.coarse import UnderflowError
+from markovbn.longrun.elimination import eliminate_classes
 from markovbn.longrun.flow import Floats, Indices
 from markovbn.longrun.iterative import iterate
 from markovbn.longrun.map_flow import MapFlow
@@ -54,7 +55,7 @@ class Solver:
 
     def stationary(self, classes: Indices) -> Floats:
         """The stationary distribution of each closed class; `classes` is -1 outside them."""
-        return self._solve(classes, None, lambda: self._balance(classes))
+        return self._solve(classes, None, lambda: eliminate_classes(self.steps, classes))
 
     def occupancy(self, source: Floats) -> Floats:
         """Σ source M^t over t ≥ 0, for a non-negative source in a chain that is sure to stop."""
@@ -93,19 +94,6 @@ class Solver:
     @cached_property
     def _factor(self) -> DenseFactor:
         return DenseFactor(self.steps.matrix(), self.steps.exits())
-
-    def _balance(self, classes: Indices) -> Floats:
-        matrix, mass = self.steps.matrix(), np.zeros(len(classes))
-        # Some states of a closed class are reached only from outside it. Eliminating them first
-        # gives them the mass 0, and `balance` ends on an attractor, which always has mass.
-        flow = self.steps.flow
-        on_attractor = self.steps.from_image(flow.at_rest(np.ones(len(flow.basins.weights))))
-        order = np.lexsort((on_attractor, classes))[np.count_nonzero(classes < 0) :]
-        counts = np.bincount(classes[order])
-        offsets = np.concatenate([[0], np.cumsum(counts)])
-        columns = np.minimum(offsets[:-1, None] + np.arange(counts.max()), len(order) - 1)
-        mass[order] = balance(matrix[order[:, None], order[columns][classes[order]]], offsets)
-        return mass
 
 
 def fits(steps: Steps, limit: tuple[int, int]) -> bool:

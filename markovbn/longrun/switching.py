@@ -97,9 +97,10 @@ def basin_chain(result: Stationary) -> BasinChain:
     with progress_bar("basins", len(live)) as advance:
         for basin in live:
             inside = solution.mass * steps.expect(1.0 * (np.arange(count) == basin))
-            row = switching[basin] = steps.split(steps.flips.left(inside / result.nu[basin]))
+            switching[basin] = steps.split(steps.flips.left(inside / result.nu[basin]))
             switching[basin, basin] += steps.calm
-            leaving = float(np.delete(row, basin).sum())
+            switching[basin] /= switching[basin].sum()
+            leaving = float(np.delete(switching[basin], basin).sum())
             times[basin] = 1 / leaving if leaving else math.inf
             advance(1)
     return BasinChain(

@@ -35,8 +35,8 @@ def by_definition(values, q):
     return cube.ravel()
 
 
-@pytest.mark.parametrize("n", [11, 12, 15, 16, 17, 20])
-@pytest.mark.parametrize("most_high_bits", [2, 9])
+@pytest.mark.parametrize("n", [11, 14, 15, 18, 19, 21])
+@pytest.mark.parametrize("most_high_bits", [2, 8])
 def test_blocked_butterfly(n, most_high_bits, monkeypatch):
     monkeypatch.setattr(butterfly, "_MOST_HIGH_BITS", most_high_bits)
     rng = np.random.default_rng(n)

@@ -2,9 +2,11 @@
 
 Every row ends with the root seed, the digests of the design and the format's version. A kill
 leaves some first part of the finished file, so resuming is checking that part, cutting it back to
-its last line end and going on.
+its last line end and going on. What editors and version control add is accepted: a byte-order
+mark, Windows line ends and blank lines at the end.
 """
 
+import codecs
 import os
 import sys
 from collections.abc import Iterator
@@ -42,13 +44,14 @@ class Store:
         header = (",".join(map(cell, [*plan.columns, *RECORD_COLUMNS])) + "\n").encode()
         file.seek(0)
         found = file.readline(_LONGEST_HEADER + len(header))
-        if found == header:
-            end = len(header) + self._check_rows(adopt_seed=seed is None)
+        self._newline = b"\r\n" if found.endswith(b"\r\n") else b"\n"
+        if _plain(found).removeprefix(codecs.BOM_UTF8) == header:
+            end = len(found) + self._check_rows(adopt_seed=seed is None)
         elif header.startswith(found):
             end = 0
         else:
-            raise self._other_columns(found)
-        self._ending = self._line_ending()
+            raise self._other_columns(_plain(found))
+        self._ending = self._record() + self._newline
         if end != file.seek(0, os.SEEK_END):
             file.truncate(end)
             file.seek(end)
@@ -63,18 +66,23 @@ class Store:
         self._file.write(data)
         self._file.flush()
 
-    def _line_ending(self) -> bytes:
-        return f",{self.root},{'_'.join(self._design.values())},{FORMAT}\n".encode()
+    def _record(self) -> bytes:
+        return f",{self.root},{'_'.join(self._design.values())},{FORMAT}".encode()
 
     def _check_rows(self, adopt_seed: bool) -> int:
         """Count the whole rows, each checked against the plan, and return their bytes."""
         size, measures = 0, len(self._plan.battery.measures)
-        for line in self._file:
+        for stored in self._file:
+            line = _plain(stored)
             if not line.endswith(b"\n"):
+                break
+            if line.isspace():
+                if not all(rest.isspace() for rest in self._file):
+                    raise self._damaged()
                 break
             if not self.rows:
                 self._check_record(line, adopt_seed)
-                ending = self._line_ending()
+                ending = self._record() + b"\n"
             if self.rows == self._plan.size:
                 raise self._damaged()
             start = self._plan.line_start(self.root, self.rows).encode()
@@ -83,7 +91,7 @@ class Store:
             if not fits or not all(map(_is_value, values)):
                 raise self._damaged()
             self.rows += 1
-            size += len(line)
+            size += len(stored)
         return size
 
     def _check_record(self, line: bytes, adopt_seed: bool) -> None:
@@ -104,7 +112,13 @@ class Store:
         self.root = root
 
     def _other_columns(self, header: bytes) -> InputError:
-        found, marked, _ = header.decode(errors="replace").partition(",".join(RECORD_COLUMNS))
+        text = header.decode("utf-8-sig", errors="replace")
+        found, marked, _ = text.partition(",".join(RECORD_COLUMNS) + "\n")
+        if not marked and RECORD_COLUMNS[0] in text.replace("\0", "").lower():
+            return self._refusal(
+                "was saved by another program, with other columns, separators, quotes or encoding. "
+                "That can round seeds and values, so only the original file can be resumed"
+            )
         if not marked:
             return self._refusal("is not the table of a sweep")
         return self._refusal(
@@ -114,8 +128,9 @@ class Store:
 
     def _damaged(self) -> InputError:
         return InputError(
-            f"{self._path}, line {self.rows + 2}: not the row that this sweep wrote there. "
-            "Delete this line and all after it to resume, or give another output path."
+            f"{self._path}, line {self.rows + 2}: not the row that this sweep wrote there; it "
+            "was edited, or saved by another program. Delete this line and all after it to "
+            "resume, or give another output path."
         )
 
     def _refusal(self, reason: str) -> InputError:
@@ -159,6 +174,10 @@ def _lock(file: BinaryIO, path: Path) -> None:
         raise InputError(f"another sweep is writing to {path}") from None
     except OSError:  # Some network file systems have no locks.
         pass
+
+
+def _plain(line: bytes) -> bytes:
+    return line[:-2] + b"\n" if line.endswith(b"\r\n") else line
 
 
 def _is_value(field: bytes) -> bool:

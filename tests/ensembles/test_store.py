@@ -42,6 +42,17 @@ def test_a_file_cut_at_any_byte_resumes_to_the_same_file_and_table(path):
         assert path.read_bytes() == whole
 
 
+@pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"])
+@pytest.mark.parametrize("newline", [b"\n", b"\r\n"])
+@pytest.mark.parametrize("kept", [1, 3, 5])
+def test_a_file_that_went_through_an_editor_resumes_in_its_style(path, mark, newline, kept):
+    expected = run(path)
+    lines = (mark + path.read_bytes().replace(b"\n", newline)).splitlines(keepends=True)
+    path.write_bytes(b"".join(lines[:kept]) + newline + b" " + newline)
+    assert_frame_equal(run(path), expected)
+    assert path.read_bytes() == b"".join(lines)
+
+
 def test_only_missing_rows_are_computed_and_the_stored_seed_is_adopted(path):
     calls = []
 
@@ -159,6 +170,10 @@ def test_digests_follow_globals_helpers_and_objects():
         (lambda lines: [b"my,notes"], "not the table of a sweep"),
         (lambda lines: [b"\xff\xfe\n"], "not the table of a sweep"),
         (lambda lines: [lines[0], lines[1][:-2] + b"2\n"], "format 2"),
+        (lambda lines: [line.replace(b",", b";") for line in lines], "saved by another program"),
+        (lambda lines: [b"".join(lines).decode().encode("utf-16")], "saved by another program"),
+        (lambda lines: [b"".join(lines).replace(b"\n", b"\r")], "saved by another program"),
+        (lambda lines: [*lines[:2], b"\n", *lines[2:]], "line 3"),
         (lambda lines: [lines[0], b"junk\n"], "line 2"),
         (lambda lines: [*lines[:2], *lines[3:]], "line 3"),
         (lambda lines: [*lines[:3], *lines[2:]], "line 4"),

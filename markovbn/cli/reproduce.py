@@ -18,9 +18,23 @@ import click
 @click.option(
     "--repeats", type=click.IntRange(min=2), help="Draw at most this many networks a point."
 )
+@click.option(
+    "--sample",
+    type=(str, click.IntRange(min=2)),
+    multiple=True,
+    metavar="EXPERIMENT N",
+    help="Draw N networks a point in one experiment, named as in sample_sizes.csv. Repeatable.",
+)
 @click.option("--seed", type=click.IntRange(min=0), default=0, show_default=True, help="The seed.")
 @click.option("--jobs", type=click.IntRange(min=1), help="Worker processes; by default one a core.")
-def command(output: Path, full: bool, repeats: int | None, seed: int, jobs: int | None) -> None:
+def command(
+    output: Path,
+    full: bool,
+    repeats: int | None,
+    sample: tuple[tuple[str, int], ...],
+    seed: int,
+    jobs: int | None,
+) -> None:
     """Reproduce Krawitz and Shmulevich's paper.
 
     Redraws figures 1 to 6 and recomputes the numbers in the text, in a few minutes. The folder
@@ -29,13 +43,13 @@ def command(output: Path, full: bool, repeats: int | None, seed: int, jobs: int 
     """
     from markovbn._runtime.files import replacing, write_text
     from markovbn.paper.claim import as_markdown
+    from markovbn.paper.experiments import sample_sizes
     from markovbn.paper.reproduction import reproduce
     from markovbn.plot.paper_figures import paper_figure
 
     found = reproduce(
         output / "samples",
-        full=full,
-        most=repeats,
+        sample_sizes(full, repeats, dict(sample)),
         seed=seed,
         n_jobs=jobs,
         announce=lambda step: click.echo(step, err=True),

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from markovbn import datasets
+from markovbn.attractors.measures import entropy
 from markovbn.attractors.methods import basins
 from markovbn.chain.matrices import perturbed_matrix, transition_matrix
 from markovbn.chain.simulation import simulate
@@ -46,6 +47,7 @@ _PRINTED_P = [
 ]
 _PRINTED_PI = {"00": "0.201", "01": "0.0598", "10": "0.3618", "11": "0.3775"}
 _WINDOWS = range(4, 11)
+_SERIES = 500
 
 
 def loop_claims() -> Iterator[Claim]:
@@ -119,7 +121,7 @@ def cluster_cell_cycle(seed: int) -> pd.DataFrame:
     """Cluster one series of the cell cycle (m = 10,000, q = 0.01) by L1 distance, for each τ."""
     from markovbn.timeseries import KMeansBasins
 
-    series = simulate(datasets.cell_cycle(), 10_000, q=0.01, seed=task_seed(seed, "series"))
+    series = _series(task_seed(seed, "series"))
     rows = []
     with warnings.catch_warnings():
         # The estimator warns when BIC finds no optimum, which the table itself shows.
@@ -134,13 +136,27 @@ def cluster_cell_cycle(seed: int) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-def clustering_claims(clusters: pd.DataFrame) -> Iterator[Claim]:
-    """The paper's estimate of h from a time series, given `cluster_cell_cycle`."""
+def clustering_claims(clusters: pd.DataFrame, seed: int) -> Iterator[Claim]:
+    """The paper's estimate of h from a time series, given `cluster_cell_cycle(seed)`."""
     largest = clusters["k_largest_tried"].max()
     for rule, name in ("bic", "BIC"), ("aic", "AIC"), ("persistence", "the persistence rule"):
         chosen = clusters[f"k_{rule}"]
         limit = "" if rule == "persistence" else f" (at most {largest} tried)"
         quantity = f"Clusters chosen by {name}, mean over τ = 4 to 10{limit}"
         yield stated(quantity, "2", (chosen == 2).all(), chosen.mean())
-    entropy = clusters["entropy_of_two"].mean()
-    yield printed("h of two clusters in one series, mean over τ", "0.691", entropy)
+    clustered = clusters["entropy_of_two"].mean()
+    yield printed("h of two clusters in one series, mean over τ", "0.691", clustered)
+    counted = _counted_entropy(task_seed(seed, "series"))
+    yield printed("h of the true basins in that series", "0.691", counted)
+    others = [_counted_entropy(task_seed(seed, "series", i)) for i in range(_SERIES)]
+    quantity = f"h of the true basins, median of {_SERIES} series"
+    yield printed(quantity, "0.691", float(np.median(others)))
+
+
+def _series(seed: int) -> pd.DataFrame:
+    return simulate(datasets.cell_cycle(), 10_000, q=0.01, seed=seed)
+
+
+def _counted_entropy(seed: int) -> float:
+    """The entropy of the time in each basin, which the input CycD alone decides."""
+    return entropy(_series(seed)["CycD"].value_counts(normalize=True).to_numpy())

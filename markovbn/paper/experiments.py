@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from markovbn._runtime.checks import make_rng
+from markovbn._runtime.checks import check_choice, make_rng
 from markovbn.ensembles import join_modules, nk_network, random_component, summarize, sweep
 from markovbn.ensembles.grid import Grid
 from markovbn.network.network import Network
@@ -128,6 +128,14 @@ EXPERIMENTS = {
         150,
     ),
 }
+
+
+def sample_sizes(full: bool, most: int | None, chosen: Mapping[str, int]) -> dict[str, int]:
+    """Each experiment's networks a point: as `chosen`, or else its own number up to `most`."""
+    for name in chosen:
+        check_choice("an experiment", name, EXPERIMENTS)
+    sizes = {name: each.full if full else each.quick for name, each in EXPERIMENTS.items()}
+    return {name: chosen.get(name, min(size, most or size)) for name, size in sizes.items()}
 
 
 def run_experiment(

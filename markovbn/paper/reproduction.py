@@ -1,6 +1,6 @@
 """The whole reproduction, as tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,18 +24,16 @@ class Reproduction(NamedTuple):
 
 def reproduce(
     folder: Path,
+    networks: Mapping[str, int],
     *,
-    full: bool,
-    most: int | None,
     seed: int,
     n_jobs: int | None,
     announce: Callable[[str], object],
 ) -> Reproduction:
-    """Run every experiment, with at most `most` networks a point, keeping the rows in `folder`."""
+    """Run every experiment, with its number of `networks` a point, keeping the rows in `folder`."""
     summaries, sizes = {}, []
     for number, (name, experiment) in enumerate(EXPERIMENTS.items(), 1):
-        repeats = experiment.full if full else experiment.quick
-        repeats = min(repeats, most or repeats)
+        repeats = networks[name]
         announce(f"{number}/{len(EXPERIMENTS)}: {experiment.title}; {repeats:,} networks a point")
         summaries[name] = run_experiment(name, repeats, folder, seed, n_jobs)
         sizes.append((name, experiment.title, repeats, seed))
@@ -50,7 +48,7 @@ def reproduce(
         "Segment polarity": examples.segment_polarity_claims(),
         "Two-node example": examples.two_node_claims(),
         "ν against w": averages.deviation_claims(summaries),
-        "Clustering the cell cycle": examples.clustering_claims(clusters),
+        "Clustering the cell cycle": examples.clustering_claims(clusters, seed),
         "Footnote on modules": averages.module_claims(summaries),
     }
     tables = {

@@ -83,7 +83,7 @@ own process, and MB is that process's peak, the language runtime included.
 The median is **{statistics.median(speedups):.0f} times BoolNet's speed** (target 50) and
 {statistics.median(forge_speedups):.0f} times BoolForge's. The peak memory is below BoolNet's on
 {smaller} of {len(rows)} models, with a median of {statistics.median(memory_shares):.2f} times.
-Python with numba and the kernels takes {floor / 1e6:.0f} MB before any large model is touched, and R
+Python with numba and the kernels takes {floor / 1e6:.0f} MB by itself, and R
 with BoolNet {boolnet_floor / 1e6:.0f} MB, which decides the smallest models.
 """
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, overload
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,12 @@ from markovbn.network.states import index_to_bits
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Shares(Protocol):
+    """Each listed state's share of its attractor's time: an array, or one solved when sliced."""
+
+    def __getitem__(self, rows: slice, /) -> NDArray[np.float64]: ...
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,16 +32,22 @@ class Attractor:
     states : ndarray of 0 and 1, shape (length, n)
         A cycle starts at its smallest state and runs in time order. The states of any other
         attractor are sorted. A chain without nodes has state indices here, shape (length,).
-    distribution : ndarray, shape (length,)
-        The long-run share of time spent in each state.
     is_cycle : bool
         Whether each state has one successor; a fixed point is a cycle of length 1.
     """
 
     nodes: tuple[str, ...]
     states: NDArray[Any]
-    distribution: NDArray[np.float64]
     is_cycle: bool
+    _shares: Shares | None
+    _rows: slice
+
+    @cached_property
+    def distribution(self) -> NDArray[np.float64]:
+        """The long-run share of time in each state, shape (length,), solved when first read."""
+        if self.is_cycle or self._shares is None:
+            return np.full(self.length, 1 / self.length)
+        return self._shares[self._rows].copy()
 
     @property
     def length(self) -> int:
@@ -98,7 +111,7 @@ class Attractors(Sequence[Attractor]):
     _nodes: tuple[str, ...]
     _states: NDArray[Any]
     _offsets: NDArray[np.int64]
-    _distribution: NDArray[np.float64] | None = None
+    _distribution: Shares | None = None
     _is_cycle: NDArray[np.bool_] | None = None
 
     @property
@@ -151,14 +164,8 @@ class Attractors(Sequence[Attractor]):
             raise IndexError(f"there is no attractor {index} among {len(self)}")
         index = int(index) % len(self)
         rows = slice(*self._offsets[index : index + 2])
-        states = self._bits(rows)
-        uniform = np.full(len(states), 1 / len(states))
-        return Attractor(
-            self._nodes,
-            states,
-            uniform if self._distribution is None else self._distribution[rows].copy(),
-            self._is_cycle is None or bool(self._is_cycle[index]),
-        )
+        is_cycle = self._is_cycle is None or bool(self._is_cycle[index])
+        return Attractor(self._nodes, self._bits(rows), is_cycle, self._distribution, rows)
 
     def __repr__(self) -> str:
         shown = [repr(attractor) for attractor in self[:10]]

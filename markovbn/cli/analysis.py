@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from markovbn._runtime.checks import check_choice, check_count, check_number
+from markovbn._runtime.deadline import time_budget
 from markovbn.attractors.methods import METHODS, basins
 from markovbn.attractors.result import Basins
 from markovbn.chain.noise import make_noise
-from markovbn.errors import InputError, MarkovBNWarning, TooLargeError
+from markovbn.errors import ConvergenceError, InputError, MarkovBNWarning, TooLargeError
 from markovbn.network.probabilistic import AnyNetwork
 from markovbn.network.sensitivity import sensitivity
 
@@ -88,6 +91,25 @@ def analyze(model: str, net: AnyNetwork, settings: Settings) -> Report:
     )
 
 
+def with_distributions(report: Report) -> Report:
+    """Solve for the time in each attractor state now, so that a failure cuts no output short."""
+    attractors = report.basins.attractors
+    try:
+        with time_budget(report.settings.seconds):
+            attractors._part(0, len(attractors))
+    except (ConvergenceError, TooLargeError) as error:
+        unknown = replace(attractors, _distribution=np.full(attractors._offsets[-1], math.nan))
+        note = f"The distributions within the attractors are not known, because {_cause(error)}."
+        found = replace(report.basins, attractors=unknown)
+        return replace(report, basins=found, notes=(*report.notes, note))
+    return report
+
+
+def _cause(error: Exception) -> str:
+    """An error's first sentence. The rest is advice for Python."""
+    return str(error).split(". ")[0].rstrip(".")
+
+
 def _check(net: AnyNetwork, settings: Settings) -> None:
     """Refuse at once what would otherwise be refused only after the first long step."""
     check_choice("--method", settings.method, METHODS)
@@ -137,8 +159,7 @@ def _solve(
         except TooLargeError as error:
             if not settings.fallback:
                 raise
-            cause = str(error).split(". ")[0].rstrip(".")
-            notes.append(f"ν is estimated by simulation, because {cause}.")
+            notes.append(f"ν is estimated by simulation, because {_cause(error)}.")
 
     from markovbn.longrun.sampled import sampled_stationary
 

@@ -49,7 +49,7 @@ def write_json(report: Report, file: TextIO) -> None:
             "states": [states[start:stop] for start, stop in bounds],
         }
         if batch._distribution is not None:
-            shares = batch._distribution.tolist()
+            shares = [_plain(share) for share in batch._distribution[:].tolist()]
             columns["distribution"] = [shares[start:stop] for start, stop in bounds]
         for row in zip(*columns.values(), strict=True):
             file.write(separator + encode(dict(zip(columns, row, strict=True))))
@@ -78,12 +78,12 @@ def write_csv(report: Report, file: TextIO) -> None:
     header = io.StringIO()
     csv.writer(header).writerow([*own, *figures])
     file.write(header.getvalue().removesuffix("\r\n") + "\n")
-    ending = "".join(f",{'' if value is None else value}" for value in figures.values()) + "\n"
+    ending = "".join(f",{_cell(value)}" for value in figures.values()) + "\n"
     written = 0
     for batch, columns in _batches(report):
         marks = batch._marks()
         cells = np.array(["0", "", "1"], object)[marks]
-        cells[marks == 1] = [repr(share) for share in _activities(batch)[marks == 1].tolist()]
+        cells[marks == 1] = [_cell(share) for share in _activities(batch)[marks == 1].tolist()]
         numbers = range(written, written + len(batch))
         for *row, nodes in zip(numbers, *columns.values(), cells.tolist(), strict=True):
             file.write(",".join([*map(str, row), *nodes]) + ending)
@@ -147,6 +147,10 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _cell(value: Any) -> str:
+    return "" if _plain(value) is None else str(value)
+
+
 def _batches(report: Report) -> Iterator[tuple[Attractors, dict[str, list[Any]]]]:
     """Runs of attractors with their figures, each small enough to unpack."""
     attractors, columns = report.basins.attractors, _columns(report)
@@ -165,4 +169,5 @@ def _activities(batch: Attractors) -> NDArray[np.float64]:
     bits, starts = batch._bits(), batch._offsets[:-1]
     if batch._distribution is None:
         return np.add.reduceat(bits, starts, dtype=np.int64) / batch.lengths[:, None]
-    return np.transpose([np.add.reduceat(node * batch._distribution, starts) for node in bits.T])
+    shares = batch._distribution[:]
+    return np.transpose([np.add.reduceat(node * shares, starts) for node in bits.T])

@@ -67,6 +67,8 @@ def command(model: str, as_json: bool, as_csv: bool, top: int, **options: Any) -
 
     settings = analysis.Settings(q=q, rates=rates, memory_limit=memory_limit, **options)
     report = analysis.analyze(model, net, settings)
+    if as_json or as_csv:
+        report = analysis.with_distributions(report)
     if as_json:
         analysis_data.write_json(report, sys.stdout)
     elif as_csv:

@@ -146,6 +146,19 @@ def test_a_sensitivity_out_of_reach_does_not_cost_the_result(monkeypatch):
     assert "too intricate" in text("two_node")
 
 
+def test_distributions_out_of_reach_do_not_cut_the_output_short(monkeypatch):
+    def refuse(*_):
+        raise mb.ConvergenceError("the solver stalled. Try again.")
+
+    monkeypatch.setattr("markovbn.attractors.absorbing._Distributions.__getitem__", refuse)
+    arguments = ("cell_cycle", "--update", "asynchronous")
+    assert "not known" not in text(*arguments)
+    data = as_json(*arguments)
+    assert data["notes"][0].endswith("because the solver stalled.")
+    assert set(data["attractors"][1]["distribution"]) == {None}
+    assert as_csv(*arguments)["node.CycB"].isna().tolist() == [False, True]
+
+
 @pytest.mark.parametrize(
     ("arguments", "stdin", "cause"),
     [

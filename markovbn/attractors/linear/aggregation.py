@@ -30,7 +30,9 @@ _COARSEST = 100
 _SETTLED = 32 * EPS
 _HISTORY = 12
 _CYCLES_PER_GROUPING = 40
-_GROUPINGS = 25
+_MOST_CYCLES = 1100
+# In cycles. Far from the solution each cycle regroups, and stiff chains need dozens of those.
+_COST_OF_GROUPING = 4
 _DISTURBANCE = 1e-3
 # Undamped sweeps pass an error round a cycle of states for ever, unseen by the groups.
 _DAMPING = 0.2
@@ -117,9 +119,10 @@ def solve_left(rates: csr_array, exits: Floats, rhs: Floats) -> tuple[Floats, fl
 def _settle(incoming: csr_array, x: Floats, rng: np.random.Generator) -> Floats:
     """Cycle until no component changes; regroup whenever x has moved far or progress is slow."""
     pattern = incoming.indptr.view(np.uint32), incoming.indices.view(np.uint32)
-    change = np.inf
+    change, cycles = np.inf, 0
     with progress_bar("aggregating") as advance:
-        for _ in range(_GROUPINGS):
+        while cycles < _MOST_CYCLES:
+            cycles += _COST_OF_GROUPING
             level, mixer = _Level(*pattern, rng), _Anderson(len(x))
             totals, before = level.totals(incoming.data), change
             for _ in range(_CYCLES_PER_GROUPING):
@@ -127,6 +130,7 @@ def _settle(incoming: csr_array, x: Floats, rng: np.random.Generator) -> Floats:
                 new /= new.max()
                 step = np.log(new / x)
                 change = float(np.ptp(step))
+                cycles += 1
                 advance(1)
                 if not np.isfinite(change):
                     raise _failure(len(x) - 1, "some are too rare for floating-point numbers")

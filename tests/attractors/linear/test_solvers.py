@@ -13,7 +13,7 @@ from markovbn.attractors.linear.series import sum_series
 from markovbn.attractors.linear.stationary import sparse_stationary
 from markovbn.chain.graph import narrowed
 from markovbn.chain.schemes import as_chain
-from markovbn.ensembles.nk import nk_network
+from markovbn.ensembles import join_modules, nk_network
 from tests.random_chains import mixture, rational_solve, seeds, two_wells, walk
 
 
@@ -127,6 +127,24 @@ def test_a_large_stiff_class_against_its_closed_form(no_dense_core):
     assert within(sparse_stationary(rates), shares)
 
 
+def test_independent_stiff_modules_whose_visits_span_seventy_orders(no_dense_core):
+    rng = np.random.default_rng(19)
+    parts = [nk_network(n, int(rng.integers(2, 5)), seed=rng) for n in (rng.integers(7, 9), 7)]
+    rates = rng.choice([1, 1e-9], sum(len(part.nodes) for part in parts))
+    first, second, whole = (
+        mb.basins(net, update="asynchronous", rates=own)
+        for net, own in zip(
+            [*parts, join_modules(parts)], [rates[:-7], rates[-7:], rates], strict=True
+        )
+    )
+    assert_allclose(sorted(whole.weights), sorted(np.kron(first.weights, second.weights)), 1e-11)
+    shares = [
+        np.concatenate([attractor.distribution for attractor in found.attractors])
+        for found in (first, second, whole)
+    ]
+    assert_allclose(np.sort(shares[2]), np.sort(np.kron(*shares[:2])), rtol=1e-11)
+
+
 def test_a_lattice(no_dense_core):
     line = walk(60, 0.5, absorbing=False)
     assert within(sparse_stationary(sparse.kronsum(line, line)), 1 / 3600)
@@ -135,7 +153,7 @@ def test_a_lattice(no_dense_core):
 def test_unconverged_aggregation_gives_way_to_elimination_or_raises(monkeypatch):
     rates, shares = slow_cube(10)
     monkeypatch.setattr(reduction, "DENSE", 100)
-    monkeypatch.setattr(aggregation, "_GROUPINGS", 1)
+    monkeypatch.setattr(aggregation, "_MOST_CYCLES", 1)
     monkeypatch.setattr(aggregation, "_CYCLES_PER_GROUPING", 2)
     assert within(sparse_stationary(rates), shares)
     monkeypatch.setattr(reduction, "DENSE_AT_NEED", 100)

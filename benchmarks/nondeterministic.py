@@ -35,7 +35,7 @@ cat(seconds, sprintf("%.0f %.17g", states, reached[, n + 1]))
 """
 PEER_SECONDS = 15
 # Nodes, and how many of them have two rules.
-PROBABILISTIC = [(8, 8), (10, 10), (12, 12), (16, 4), (16, 16), (18, 18)]
+PROBABILISTIC = [(8, 8), (10, 10), (14, 4), (16, 16)]
 
 
 def warm_up():

@@ -1,6 +1,6 @@
 """The largest asynchronous and probabilistic networks, and attractors beside AEON's.
 
-It needs about 10 GB of memory and ten minutes. Times are CPU times on one thread.
+It needs about 8 GB of memory and six minutes. Times are CPU times on one thread.
 """
 
 import os

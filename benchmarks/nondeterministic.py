@@ -163,7 +163,9 @@ is periodic or has not settled.
 
 def main():
     os.environ["MARKOVBN_THREADS"] = "1"
-    publish("nondeterministic", beside_boolforge() + probabilistic_section())
+    # First, because a child's peak memory starts at this process's, which BoolForge raises.
+    second = probabilistic_section()
+    publish("nondeterministic", beside_boolforge() + second)
 
 
 if __name__ == "__main__":

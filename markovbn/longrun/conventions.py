@@ -31,6 +31,9 @@ class StepsAfter(Steps):
     def resolvent(self) -> Product:
         return self.flow.resolvent(self.calm, self.rate, self.stop)
 
+    def flip_part(self, mass: Floats) -> Floats:
+        return self.flow.flip_part(self.noise, mass)
+
     def labels(self) -> Indices:
         return self.flow.label(self.flow.states)
 

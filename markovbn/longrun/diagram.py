@@ -71,16 +71,18 @@ class Diagram(NamedTuple):
 
         return Product(left, right)
 
+    def starting_at(self, states: Indices) -> Diagram:
+        """The diagram for left products with a mass on these states of the image alone."""
+        children = [level.children for level in self.levels]
+        return Diagram(_levels(children, _tails(states, len(children))), self.size)
+
 
 def build_diagram(chain: SynchronousChain, image: Indices, stop: Mask | None) -> Diagram | None:
     """The diagram, if it beats the butterfly. States in `stop` lead to a spare last vertex."""
     n = len(chain.nodes)
     if n < _LEAST_NODES or len(image) > _MOST_IMAGE * chain.size:
         return None
-    tails = [image]
-    for bit in range(n - 1, -1, -1):
-        tails.append(distinct(tails[-1] & np.uint32((1 << bit) - 1)))
-
+    tails = _tails(image, n)
     vertices = chain.image.ranks(chain.successors)
     if stop is not None:
         vertices[stop] = len(image)
@@ -92,9 +94,20 @@ def build_diagram(chain: SynchronousChain, image: Indices, stop: Mask | None) ->
         allowed -= len(pairs) * len(tails[d])
         if allowed < 0:
             return None
+    return Diagram(_levels(children, tails), len(image))
 
-    levels = []
-    vertex, column = np.zeros(len(image), np.uint32), np.arange(len(image))
+
+def _tails(states: Indices, n: int) -> list[Indices]:
+    """The distinct values of the last n, n - 1, ..., 0 nodes in `states`."""
+    tails = [states]
+    for bit in range(n - 1, -1, -1):
+        tails.append(distinct(tails[-1] & np.uint32((1 << bit) - 1)))
+    return tails
+
+
+def _levels(children: list[Indices], tails: list[Indices]) -> list[Level]:
+    levels, n = [], len(children)
+    vertex, column = np.zeros(len(tails[0]), np.uint32), np.arange(len(tails[0]))
     for d, pairs in enumerate(children):
         value = (tails[d] >> (n - 1 - d)).astype(np.intp)
         shorter = np.searchsorted(tails[d + 1], tails[d] & np.uint32((1 << (n - 1 - d)) - 1))
@@ -104,7 +117,7 @@ def build_diagram(chain: SynchronousChain, image: Indices, stop: Mask | None) ->
         first_flip = pairs[vertex, 1 - value].astype(np.int64) * (len(parents) + 1) + column
         vertex = pairs[vertex, value]
         levels.append(Level(pairs, parents, first_flip, (len(pairs), len(tails[d]) + 1)))
-    return Diagram(levels, len(image))
+    return levels
 
 
 def _merge_pairs(vertices: Indices) -> tuple[Indices, Indices]:

@@ -95,6 +95,10 @@ class Flow(ABC):
 
         return Product(left, right)
 
+    def flip_part(self, noise: Noise, mass: Floats) -> Floats:
+        """The left product with `flips`, for a mass that may be 0 on most of the image."""
+        return self.flips(noise, None).left(mass)
+
     def advance(self, mass: Floats) -> Floats:
         """``mass @ T``, for a mass on the image."""
         return self.gather(self.embed(mass))

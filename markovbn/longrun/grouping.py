@@ -9,7 +9,7 @@ from markovbn.longrun.classes import closed_classes
 from markovbn.longrun.flow import Flow, Indices, Mask
 
 # Up to this many basins, each is a group of its own. A group costs one product.
-_FEW_BASINS = 8
+FEW_BASINS = 8
 # An arrow is strong if a jump takes it with this probability, divided by the number of nodes.
 _STRONG = 0.05
 _MOST_STATES = 1 << 18
@@ -23,7 +23,7 @@ def group_basins(flow: Flow, noise: Noise) -> tuple[Indices, Mask]:
     affects speed alone: the solver tests it.
     """
     count = len(flow.offsets) - 1
-    if count <= _FEW_BASINS:
+    if count <= FEW_BASINS:
         return np.arange(count), np.ones(count, bool)
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +15,10 @@ from markovbn.longrun.grouping import group_basins
 from markovbn.longrun.newton import Newton
 from markovbn.longrun.steps import Steps
 
-_WORK_VECTORS = 14
+if TYPE_CHECKING:
+    from markovbn.longrun.ordered import OrderedJumps
+
+_WORK_VECTORS = 16
 _LEAST_BASIS, _MOST_BASIS = 12, 120
 _BASIS_BYTES = 1 << 30
 _ALWAYS_FITS = 1 << 14
@@ -27,11 +31,16 @@ LEAST_NANOSECONDS = 300
 
 
 def iterate(
-    steps: Steps, classes: Indices, source: Floats | None, tol: float
+    steps: Steps,
+    classes: Indices,
+    source: Floats | None,
+    tol: float,
+    ordered: OrderedJumps | None = None,
 ) -> tuple[Floats, float]:
     """Solve x = x M within each closed class, or x = `source` + x M for a stopped chain.
 
     It returns x and the largest relative error of its entries, which is above `tol` on failure.
+    With `ordered`, it makes one attempt on that jump chain, and x is weighted by its rates.
     """
     task = f"iterating over {steps.size:,} states"
     steps.flow.require(LEAST_BYTES * steps.size, task, LEAST_NANOSECONDS * steps.size)
@@ -43,8 +52,9 @@ def iterate(
     else:
         first = steps.resolvent.left(source)
     with progress_bar("products") as advance, np.errstate(over="ignore", invalid="ignore"):
-        mass = _spread(steps, first, advance)
-        part = _Part(steps, mass > 0, advance)
+        jumps = ordered or steps
+        mass = _spread(jumps, first, advance)
+        part = _Part(steps, jumps, mass > 0, advance)
         mass, classes, labels = mass[part.live], classes[part.live], steps.labels()[part.live]
         inflow = None if source is None else first[part.live]
         groups = of_basin[labels]
@@ -52,7 +62,7 @@ def iterate(
             coarse = part.coarse(*number_within(classes, groups), inflow)
             newton = Newton(part.jump, coarse, mass, inflow, _workspace(len(mass)))
             error = newton.solve(tol)
-            if error <= tol:
+            if error <= tol or ordered:
                 break
             assert newton.slow_mode is not None
             finer = next(_refinements(coarse.group, labels, classes, newton.slow_mode), None)
@@ -65,8 +75,14 @@ def iterate(
 class _Part:
     """The jump chain on the states that get any mass."""
 
-    def __init__(self, steps: Steps, reached: Indices, advance: Callable[[int], object]) -> None:
-        self._steps, self._advance = steps, advance
+    def __init__(
+        self,
+        steps: Steps,
+        jumps: Steps | OrderedJumps,
+        reached: Indices,
+        advance: Callable[[int], object],
+    ) -> None:
+        self._steps, self._jumps, self._advance = steps, jumps, advance
         self.live: slice | Indices = slice(None) if reached.all() else np.flatnonzero(reached)
 
     def widen(self, vector: Floats) -> Floats:
@@ -78,7 +94,7 @@ class _Part:
 
     def jump(self, mass: Floats) -> Floats:
         self._advance(1)
-        return self._steps.jump(self.widen(mass))[self.live]
+        return self._jumps.jump(self.widen(mass))[self.live]
 
     def coarse(self, group: Indices, offsets: Indices, inflow: Floats | None) -> Coarse:
         """The coarse chain. Classes never meet, so one product serves a group of each."""
@@ -92,18 +108,20 @@ class _Part:
         if width > 1:
             column = (np.arange(offsets[-1]) - np.repeat(offsets[:-1], counts))[group]
             for target in range(width):
-                table[:, target] = steps.jump_back(self.widen(1.0 * (column == target)))[self.live]
+                table[:, target] = self._jumps.jump_back(self.widen(1.0 * (column == target)))[
+                    self.live
+                ]
                 self._advance(1)
         if inflow is not None:
             table[:, width] = steps.jump_exits()[self.live]
         return Coarse(group, offsets, table, inflow)
 
 
-def _spread(steps: Steps, mass: Floats, advance: Callable[[int], object]) -> Floats:
+def _spread(jumps: Steps | OrderedJumps, mass: Floats, advance: Callable[[int], object]) -> Floats:
     """`mass` after enough lazy jumps to reach every state that it can."""
     reached = 0
     while reached < (reached := int(np.count_nonzero(mass))):
-        mass = np.maximum(mass, steps.jump(mass))
+        mass = np.maximum(mass, jumps.jump(mass))
         advance(1)
     return mass
 

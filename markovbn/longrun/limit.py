@@ -18,12 +18,13 @@ from markovbn.chain.noise import Noise, PerNode, make_noise, per_node
 from markovbn.chain.schemes import as_chain
 from markovbn.errors import ConvergenceError, InputError
 from markovbn.longrun.conventions import make_steps
+from markovbn.longrun.problem import TOLERANCE, Problem
 from markovbn.longrun.result import Stationary
 from markovbn.longrun.solution import Solution
-from markovbn.longrun.solve import TOLERANCE, Problem
 
-# The first level lies far below any rate of the model. The others leave room for higher powers.
-_LEVELS = (1e-40, 1e-24, 1e-16)
+# The first level lies far below the rates of most models, and the second below products of many
+# tiny rates. The others leave room for higher powers.
+_LEVELS = (1e-40, 1e-100, 1e-24, 1e-16)
 _STEP = 16
 
 
@@ -84,7 +85,7 @@ def stationary_limit(
     factors = per_node("scale", chain.nodes, scale, most=1, default=1)
     if not factors.any():
         raise InputError("scale must let at least one node flip")
-    problem = Problem(chain, convention, start, "auto", tol)
+    problem = Problem(chain, start, "auto", tol)
     *first, last = (Noise(level * factors / factors.max(), convention) for level in _LEVELS)
     for noise in first:
         try:
@@ -104,7 +105,8 @@ def _limit(problem: Problem, noise: Noise) -> StationaryLimit:
     stays = orders == 0
     drift = float(np.abs(far.nu[stays] / near.nu[stays] - 1).max(initial=0)) + near.nu[~stays].sum()
     error = max(near.error, drift)
-    if error > problem.tol or np.abs(slopes - slopes.round()).max() > 1e-3:
+    # A ν that grows as q falls will take over, however small it still is.
+    if error > problem.tol or np.abs(slopes - slopes.round().clip(0)).max() > 1e-3:
         raise ConvergenceError(
             f"ν still changes at q = {noise.q.max():g}, so its limit cannot be told"
         )

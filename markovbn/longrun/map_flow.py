@@ -18,6 +18,8 @@ _CHUNK = 1 << 20
 # The successors, their ranks, and a full vector or two.
 _BYTES_PER_STATE = 24
 _NANOSECONDS = 5
+# For less than this share of the image, a diagram of its own repays the making.
+_SMALL_PART = 1 / 16
 
 
 class MapFlow(Flow):
@@ -47,7 +49,8 @@ class MapFlow(Flow):
         return np.argsort(-depth, kind="stable")[: len(depth) - len(self.cores)]
 
     @cached_property
-    def _diagram(self) -> Diagram | None:
+    def diagram(self) -> Diagram | None:
+        """T's decision diagram, if products through it beat those over all states."""
         return build_diagram(self.chain, self.states, None)
 
     def gather(self, mass: Floats) -> Floats:
@@ -92,10 +95,16 @@ class MapFlow(Flow):
         )
 
     def flips(self, noise: Noise, stop: Mask | None) -> Product:
-        diagram = self._diagram
+        diagram = self.diagram
         if diagram is not None and stop is not None:
             diagram = build_diagram(self.chain, self.states, stop)
         return super().flips(noise, stop) if diagram is None else diagram.flips(noise)
+
+    def flip_part(self, noise: Noise, mass: Floats) -> Floats:
+        part = np.flatnonzero(mass)
+        if self.diagram is None or not 0 < len(part) < _SMALL_PART * len(mass):
+            return super().flip_part(noise, mass)
+        return self.diagram.starting_at(self.states[part]).flips(noise).left(mass[part])
 
     def moves(self, bits: int) -> tuple[Indices, Indices]:
         found = []

@@ -76,7 +76,8 @@ class Newton:
 
     def _move_to(self, mass: Floats) -> None:
         self.mass = np.maximum(self._coarse.balanced(np.maximum(mass, FLOOR)), FLOOR)
-        self._next = np.maximum(self._source + self._jump(self.mass), FLOOR)
+        self._jumped = self._jump(self.mass)
+        self._next = np.maximum(self._source + self._jumped, FLOOR)
         self._residual = self._next / self.mass - 1
         self._residual[np.maximum(self.mass, self._next) < _NEGLIGIBLE] = 0
         self._largest = float(np.abs(self._residual).max())
@@ -86,7 +87,15 @@ class Newton:
     def _jacobian(self) -> Callable[[Floats], Floats]:
         mass, rescale = self.mass, self._coarse.derivative(self.mass)
         inverse = np.where(mass > _NEGLIGIBLE, 1 / mass, 0.0)
-        return lambda change: self._jump(mass * rescale(change)) * inverse
+        level = self._jumped * inverse
+
+        def product(change: Floats) -> Floats:
+            # A vector with both signs would cost a random chain two solves.
+            change = rescale(change)
+            least = min(float(change.min()), 0.0)
+            return self._jump(mass * (change - least)) * inverse + least * level
+
+        return product
 
     def _converge(self, goal: float) -> None:
         best, stalled = self._largest, 0

@@ -55,7 +55,7 @@ def relaxation_time(result: Stationary) -> float:
     steps = solution.steps()
     if fits(steps, _DENSE):
         return slowest_time(steps.matrix())
-    slowest = float(_decay_rates(_largest_eigenvalues(steps, solution.mass) - 1).min())
+    slowest = float(_decay_rates(_largest_eigenvalues(steps, solution.mass_of_steps()) - 1).min())
     if slowest < _RESOLVED:
         raise _unresolved()
     return 1 / slowest

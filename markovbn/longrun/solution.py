@@ -9,10 +9,11 @@ import numpy as np
 
 from markovbn._runtime.memory import require_memory
 from markovbn.chain.base import Chain
-from markovbn.chain.butterfly import flip
+from markovbn.chain.butterfly import flip, flip_from
 from markovbn.chain.noise import Noise
 from markovbn.chain.schemes import as_chain
 from markovbn.chain.synchronous import SynchronousChain
+from markovbn.longrun.bursts import Bursts, Mixture
 from markovbn.longrun.conventions import make_steps
 from markovbn.longrun.flow import Floats, Flow, Indices
 from markovbn.longrun.map_flow import MapFlow
@@ -29,22 +30,32 @@ class Solution:
     states: Indices | None
     tol: float
     method: str
+    mixture: Mixture | None
 
     @classmethod
     def of(cls, steps: Steps, mass: Floats, tol: float, method: str) -> Solution:
         chain = steps.flow.chain
         model = chain.network if isinstance(chain, SynchronousChain) else chain
         states = None if steps.size == chain.size else steps.states
-        return cls(model, steps.noise, mass, states, tol, method)
+        mixture = steps.mixture if isinstance(steps, Bursts) else None
+        return cls(model, steps.noise, mass, states, tol, method, mixture)
 
     def steps(self) -> Steps:
         """The noisy chain, made anew."""
         return make_steps(make_flow(as_chain(self.model)), self.noise)
 
+    def mass_of_steps(self) -> Floats:
+        """The stationary distribution of `steps`."""
+        return self.pi() if self.mixture else self.mass
+
     def pi(self) -> Floats:
         """The distribution over all states."""
         size = 1 << len(self.noise.q)
-        require_memory(8 * size, "π over all states", "ν and the activities do not need it.")
+        n_bytes = (24 if self.mixture else 8) * size
+        require_memory(n_bytes, "π over all states", "ν and the activities do not need it.")
+        if self.mixture:
+            states = np.arange(size) if self.states is None else self.states
+            return self.mixture.mean(lambda noise: flip_from(states, self.mass, noise))
         full = np.zeros(size)
         full[slice(None) if self.states is None else self.states] = self.mass
         return flip(full, self.noise, out=full) if self.noise.convention == "after" else full
@@ -56,6 +67,8 @@ class Solution:
         masks = (states & (1 << bit) > 0 for bit in range(n - 1, -1, -1))
         on, off = np.array([(self.mass[mask].sum(), self.mass[~mask].sum()) for mask in masks]).T
         q = self.noise.q if self.noise.convention == "after" else 0.0
+        if self.mixture:
+            q = self.mixture.mean(lambda noise: noise.q.copy())
         return np.minimum(((1 - q) * on + q * off) / (on + off), 1)
 
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from markovbn.attractors.linear.gth import EPS, DenseFactor
+from markovbn.chain.asynchronous import AsynchronousChain
+from markovbn.chain.scatter import sum_by
+from markovbn.chain.synchronous import SynchronousChain
 from markovbn.errors import ConvergenceError, TooLargeError
 from markovbn.longrun.coarse import UnderflowError
 from markovbn.longrun.elimination import eliminate_classes
 from markovbn.longrun.flow import Floats, Indices
 from markovbn.longrun.iterative import iterate
-from markovbn.longrun.map_flow import MapFlow
 from markovbn.longrun.steps import Steps
 
 METHODS = ("auto", "elimination", "iteration")
@@ -44,7 +47,8 @@ class Solver:
         self._goal = 0.5 * share * tol
         self._may_switch = method == "auto"
         if method == "auto":
-            limit = _QUICK if solves == 1 and isinstance(steps.flow, MapFlow) else _WORTHWHILE
+            cheap = isinstance(steps.flow.chain, SynchronousChain | AsynchronousChain)
+            limit = _QUICK if solves == 1 and cheap else _WORTHWHILE
             method = "elimination" if fits(steps, limit) else "iteration"
         elif method == "elimination" and not fits(steps, _POSSIBLE):
             raise TooLargeError(
@@ -74,7 +78,7 @@ class Solver:
     ) -> Floats:
         steps = self.steps
         if self.method == "iteration":
-            solution, error = iterate(steps, classes, source, self._goal)
+            solution, error = self._iterate(classes, source)
             error += steps.flow.error
             if error > self.tol and self._may_switch and fits(steps, _POSSIBLE):
                 self.method = "elimination"
@@ -90,6 +94,21 @@ class Solver:
                 f"{self.method} reached {reached}, but the tolerance is {self.tol:.1e}. {advice}"
             )
         return solution
+
+    def _iterate(self, classes: Indices, source: Floats | None) -> tuple[Floats, float]:
+        steps = self.steps
+        if source is None and isinstance(steps.flow.chain, AsynchronousChain):
+            from markovbn.longrun.ordered import OrderedJumps
+
+            with suppress(UnderflowError):
+                ordered = OrderedJumps(steps)
+                weighted, error = iterate(steps, classes, None, self._goal / 2, ordered)
+                if 2 * error <= self._goal:
+                    mass = weighted / ordered.rate
+                    totals = sum_by(classes + 1, mass, int(classes.max()) + 2)
+                    totals[0] = 1
+                    return mass / totals[classes + 1], 2 * error
+        return iterate(steps, classes, source, self._goal)
 
     @cached_property
     def _factor(self) -> DenseFactor:

@@ -18,6 +18,11 @@ from markovbn.longrun.flow import Floats, Flow, Indices, Mask, Product
 _TABLE_ENTRIES = 1 << 20
 
 
+def rate_of(noise: Noise) -> float:
+    """1 - α, found without subtraction."""
+    return -float(np.expm1(np.log1p(-noise.q).sum()))
+
+
 class Steps(ABC):
     """M on the smallest space that carries it exactly. Mass that enters `stop` goes no further.
 
@@ -29,14 +34,17 @@ class Steps(ABC):
         1 - α, the probability that a step has a flip.
     products : int
         How many products with N have been taken.
+    error : float
+        The relative error of a solution that comes from M's own entries.
     """
 
     size: int
+    error = 0.0
 
     def __init__(self, flow: Flow, noise: Noise, stop: Mask | None = None) -> None:
         self.flow, self.noise, self.stop = flow, noise, stop
         self.calm = noise.calm
-        self.rate = -float(np.expm1(np.log1p(-noise.q).sum()))
+        self.rate = rate_of(noise)
         self.products = 0
 
     def stopped(self, stop: Mask) -> Steps:
@@ -46,6 +54,10 @@ class Steps(ABC):
     def step(self, mass: Floats) -> Floats:
         """``mass @ M``, in a chain that does not stop."""
         return self.calm * self._update(mass) + self.flips.left(mass)
+
+    def flip_part(self, mass: Floats) -> Floats:
+        """``mass @ N``, in a chain that does not stop, for a mass that may be 0 on most states."""
+        return self.flips.left(mass)
 
     def jump(self, mass: Floats) -> Floats:
         """``mass @ G``."""

@@ -15,7 +15,7 @@ from markovbn.attractors.result import Basins
 from markovbn.chain.noise import MAX_Q, PerNode, make_noise, per_node
 from markovbn.chain.schemes import as_chain
 from markovbn.errors import InputError
-from markovbn.longrun.solve import TOLERANCE, Problem
+from markovbn.longrun.problem import TOLERANCE, Problem
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -111,7 +111,7 @@ def noise_sweep(
         raise InputError("q must have at least one noise level")
     factors = per_node("scale", chain.nodes, scale, most=1, default=1)
     noises = [make_noise(chain.nodes, level * factors, convention) for level in levels]
-    problem = Problem(chain, convention, start, "auto", tol)
+    problem = Problem(chain, start, "auto", tol)
     columns: dict[str, list[Any]] = {name: [] for name in (*_SUMMARIES, "nu", "method", "notes")}
     with progress_bar("noise levels", len(levels)) as advance:
         for noise in noises:

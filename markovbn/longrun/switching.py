@@ -93,11 +93,11 @@ def basin_chain(result: Stationary) -> BasinChain:
     steps, count = solution.steps(), len(result.nu)
     steps.flow.require(9 * count**2, f"the switching between the {count:,} basins")
     switching, times = np.full((count, count), np.nan), np.full(count, np.nan)
-    live = np.flatnonzero(result.nu)
+    live, mass = np.flatnonzero(result.nu), solution.mass_of_steps()
     with progress_bar("basins", len(live)) as advance:
         for basin in live:
-            inside = solution.mass * steps.expect(1.0 * (np.arange(count) == basin))
-            switching[basin] = steps.split(steps.flips.left(inside / result.nu[basin]))
+            inside = mass * steps.expect(1.0 * (np.arange(count) == basin))
+            switching[basin] = steps.split(steps.flip_part(inside / result.nu[basin]))
             switching[basin, basin] += steps.calm
             switching[basin] /= switching[basin].sum()
             leaving = float(np.delete(switching[basin], basin).sum())

@@ -1,14 +1,17 @@
 """Chains too large for a dense check: independent modules, whose π is a Kronecker product."""
 
 import functools
+import pickle
 
 import numpy as np
 import pytest
 
 import markovbn as mb
+from markovbn.chain.butterfly import flip, flip_some
 from markovbn.chain.noise import Noise
 from markovbn.chain.synchronous import SynchronousChain
-from markovbn.longrun import iterative
+from markovbn.longrun import iterative, problem
+from markovbn.longrun.bursts import burst_mixture
 from markovbn.longrun.flow import Flow
 from markovbn.longrun.map_flow import MapFlow
 from tests.longrun import truth
@@ -108,7 +111,7 @@ def test_a_loop_with_thousands_of_attractors_is_uniform():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_diagram_equals_the_butterfly(seed):
     flow = MapFlow(SynchronousChain(mb.Network.from_truth_tables(random_tables(15, 3, seed))))
-    assert flow._diagram is not None
+    assert flow.diagram is not None
     rng = np.random.default_rng(seed)
     noise, vector = Noise(rng.choice([0, 1e-9, 0.2], 15), "after"), rng.random(len(flow.states))
     for stop in (None, rng.random(1 << 15) < 0.001):
@@ -116,3 +119,46 @@ def test_the_diagram_equals_the_butterfly(seed):
             flow.flips(noise, stop), Flow.flips(flow, noise, stop), strict=True
         ):
             np.testing.assert_allclose(quick(vector), plain(vector), rtol=1e-13)
+    vector[np.arange(len(vector)) % 20 != 1] = 0
+    expected = Flow.flips(flow, noise, None).left(vector)
+    np.testing.assert_allclose(flow.flip_part(noise, vector), expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("q", [1e-9, 0.01, 0.2, 0.5])
+@pytest.mark.parametrize("quiet", [(), (0, 3, 12)])
+def test_bursts_equal_the_chain_on_all_states(q, quiet, monkeypatch):
+    net = truth.lines(*truth.majority(5), *truth.loop(3), *sticky("s"), *hidden_switch(1), "i, i")
+    levels = [0 if node in quiet else q for node in range(14)]
+    plain = mb.stationary(net, levels, convention="instead")
+    monkeypatch.setattr(problem, "_LEAST_BURST_NODES", 0)
+    for method in ("elimination", "iteration"):
+        s = pickle.loads(
+            pickle.dumps(mb.stationary(net, levels, convention="instead", method=method))
+        )
+        assert len(s._solution.mass) < len(s.pi) / 6
+        assert truth.relative_error(s.pi, plain.pi) <= s.error + plain.error
+        assert truth.relative_error(s.nu, plain.nu) <= s.error + plain.error
+        assert s.activity == pytest.approx(plain.activity, rel=1e-9, abs=0)
+    times = (mb.basin_chain(result).residence_times for result in (s, plain))
+    np.testing.assert_allclose(*times, rtol=1e-9)
+
+
+@pytest.mark.parametrize("q", [1e-40, 1e-4, 0.03, 0.3, 0.499, 0.5])
+def test_a_burst_meets_its_equation(q):
+    """R = α I + R (K - αI), whose entries depend on the number of flips alone."""
+    noise = Noise(np.full(6, q), "instead")
+    mixture, first = burst_mixture(noise), np.eye(64)[0]
+    row = mixture.mean(lambda each: flip(first, each))
+    np.testing.assert_allclose(noise.calm * first + flip_some(row, noise), row, rtol=1e-13)
+    assert burst_mixture(Noise(np.array([q, q / 2]), "instead")) is None
+
+
+@pytest.mark.parametrize("q", [1e-9, 0.01])
+def test_ordered_jumps_suffice_among_many_complex_attractors(q, monkeypatch):
+    net = truth.lines(
+        *(f"{name}, {name}" for name in "abcd"), *truth.loop(3, odd=True), "x, l0 & a"
+    )
+    dense = mb.stationary(net, q, update="asynchronous", method="elimination")
+    monkeypatch.setattr("markovbn.longrun.steps.Steps.jump", None)
+    s = mb.stationary(net, q, update="asynchronous", method="iteration")
+    assert truth.relative_error(s.pi, dense.pi) <= s.error + dense.error

@@ -75,6 +75,16 @@ def test_limits(net, convention, update, data):
     check_limit(net, scale, convention, update)
 
 
+def test_a_limit_that_shows_only_far_below_a_tiny_rate():
+    """000 is left at the rate 1e-60 q + 3 q², and 111 at 3 q²."""
+    chain = np.zeros((8, 8))
+    chain[range(8), [0, 0, 0, 7, 0, 7, 7, 7]] = 1
+    chain[1, 7] = 1e-60
+    limit = mb.stationary_limit(mb.MatrixChain(chain, nodes=["a", "b", "c"]))
+    assert limit.nu.tolist() == [0, 1]
+    assert limit.orders.tolist() == [1, 0]
+
+
 def test_a_limit_that_needs_eight_flips():
     states = np.arange(1 << 15)
     weight = np.bitwise_count(states).astype(int)

@@ -1,6 +1,9 @@
 import itertools
 import pickle
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -97,6 +100,22 @@ def test_a_reducible_chain_says_so():
     assert "a uniform start" in " ".join(repr(uniform).split())
     assert "the given start" in given.notes[0]
     assert not mb.stationary(net, 0.1).notes
+
+
+@pytest.mark.parametrize("update", ["synchronous", "asynchronous"])
+def test_a_lone_basin_has_all_the_mass(update):
+    net = truth.lines(
+        "a, 1", *(f"x{i}, a & !x{i}" if i < 1 else f"x{i}, x{i - 1}" for i in range(9))
+    )
+    s = mb.stationary(net, 0.01, update=update)
+    assert (s.nu.tolist(), s.entropy) == ([1], 0)
+    assert mb.evolve(net, 3, 0.01, update=update).nu.tolist() == [[1]] * 4
+
+
+def test_a_small_first_solve_loads_neither_numba_nor_scipy():
+    script = "import sys, markovbn as mb; mb.stationary(mb.datasets.cell_cycle(), 0.01).activity; "
+    script += "assert not {'numba', 'scipy', 'pandas'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(mb.__file__).parents[1])
 
 
 def test_without_noise_nu_is_w():

@@ -1,0 +1,135 @@
+"""From a chain and a noise level to a `Stationary`, one closed class at a time."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from markovbn._runtime.checks import check_choice, check_number
+from markovbn.attractors.linear.gth import EPS
+from markovbn.attractors.measures import entropy
+from markovbn.chain.base import Chain
+from markovbn.chain.noise import Noise
+from markovbn.chain.scatter import sum_by
+from markovbn.chain.start import start_distribution
+from markovbn.chain.synchronous import MAX_NODES, SynchronousChain
+from markovbn.errors import ConvergenceError
+from markovbn.longrun.bursts import Bursts, burst_mixture
+from markovbn.longrun.classes import Classes, noisy_classes
+from markovbn.longrun.conventions import make_steps
+from markovbn.longrun.flow import Floats, Flow, Mask, require
+from markovbn.longrun.iterative import LEAST_BYTES, LEAST_NANOSECONDS
+from markovbn.longrun.map_flow import MapFlow
+from markovbn.longrun.result import Stationary
+from markovbn.longrun.solution import Solution, make_flow
+from markovbn.longrun.solver import METHODS, Solver
+from markovbn.longrun.steps import Steps
+
+TOLERANCE = 1e-10
+# With fewer nodes, vectors over all states are as quick as `Bursts`.
+_LEAST_BURST_NODES = 17
+
+
+class Problem:
+    """A chain with checked settings, to be solved at one noise level or at several."""
+
+    def __init__(self, chain: Chain, start: Any, method: str, tol: float) -> None:
+        self._method = check_choice("method", method, METHODS)
+        self.tol = check_number("tol", tol, 1e-15, 1e-3)
+        self._chain = chain
+        self._start = None if start is None else start_distribution(chain, start)
+        self._classes: dict[bytes, Classes] = {}
+
+    @cached_property
+    def flow(self) -> Flow:
+        """The noise-free chain's tables, made once the first solve is known to fit."""
+        return make_flow(self._chain)
+
+    def solve(self, noise: Noise) -> Stationary:
+        """The long run under `noise`."""
+        steps = self._steps(noise)
+        if not noise.q.any():
+            return self._without_noise(steps)
+        classes = self._classes_under(noise)
+        of_state = classes.of(steps.states)
+        several = classes.total > 1
+        solver = Solver(steps, self.tol, self._method, share=0.5 if several else 1)
+        mass = solver.stationary(of_state)
+        error = solver.error
+        if several:
+            shares, share_error = self._class_shares(steps, classes)
+            mass *= shares[of_state]
+            error += share_error
+        return self._result(steps, mass, solver.method, error, classes.total)
+
+    def recurrent(self, noise: Noise) -> Mask:
+        """Whether each attractor lies in a closed class of the noisy chain."""
+        return self._classes_under(noise).of(self.flow.first_states()) >= 0
+
+    def _steps(self, noise: Noise) -> Steps:
+        chain = self._chain
+        if noise.convention == "instead" and noise.q.any():
+            large = isinstance(chain, SynchronousChain) and len(chain.nodes) >= _LEAST_BURST_NODES
+            mixture = burst_mixture(noise) if large and len(chain.nodes) <= MAX_NODES else None
+            if mixture and isinstance(self.flow, MapFlow) and self.flow.diagram:
+                return Bursts(self.flow, noise, mixture)
+            task = 'π under convention="instead"'
+            require(chain, LEAST_BYTES * chain.size, task, LEAST_NANOSECONDS * chain.size)
+        return make_steps(self.flow, noise)
+
+    def _classes_under(self, noise: Noise) -> Classes:
+        key = (noise.q == 0).tobytes()
+        if key not in self._classes:
+            self._classes[key] = noisy_classes(self.flow, noise)
+        return self._classes[key]
+
+    def _initial(self) -> Floats:
+        return start_distribution(self.flow.chain) if self._start is None else self._start
+
+    def _without_noise(self, steps: Steps) -> Stationary:
+        flow = self.flow
+        nu = flow.basins.weights if self._start is None else flow.split(flow.gather(self._start))
+        error = 8 * EPS + flow.basins.error
+        return self._result(steps, steps.from_image(flow.at_rest(nu)), "absorption", error, len(nu))
+
+    def _class_shares(self, steps: Steps, classes: Classes) -> tuple[Floats, float]:
+        """The probability of ending in each class, and its relative error."""
+        if self._start is None and (classes.of_cell >= 0).all():
+            return np.bincount(classes.of_cell) / len(classes.cells), 0.0
+        of_state, arrivals, error = classes.of_all(len(steps.noise.q)), self._initial(), 0.0
+        if arrivals[of_state < 0].any():
+            stopped = make_steps(self.flow, steps.noise).stopped(of_state >= 0)
+            solver = Solver(stopped, self.tol, self._method, share=0.5)
+            arrivals, error = solver.visits(arrivals), solver.error
+            steps.products += stopped.products
+        return sum_by(of_state + 1, arrivals, classes.total + 1)[1:], error
+
+    def _result(
+        self, steps: Steps, mass: Floats, method: str, error: float, classes: int
+    ) -> Stationary:
+        nu = steps.shares(mass)
+        error = max(error + steps.error + self.flow.error, abs(float(mass.sum()) - 1))
+        if not error <= self.tol:
+            raise ConvergenceError(
+                f"ν has an error of {error:.1e}, but the tolerance is {self.tol:.1e}. Raise tol."
+            )
+        origin = "a uniform" if self._start is None else "the given"
+        note = (
+            f"Nodes that never flip leave {classes:,} closed classes, so the long run depends on "
+            f"the start. This is the one from {origin} start."
+        )
+        return Stationary(
+            basins=self.flow.basins,
+            q=steps.noise.q,
+            convention=steps.noise.convention,
+            nu=nu,
+            entropy=entropy(nu),
+            method=method,
+            error=error,
+            classes=classes,
+            products=steps.products,
+            notes=(note,) if classes > 1 else (),
+            _solution=Solution.of(steps, mass, self.tol, self._method),
+        )

@@ -7,6 +7,7 @@ how far the limit still is.
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,15 +17,18 @@ from numpy.typing import NDArray
 from markovbn.attractors.measures import entropy
 from markovbn.chain.noise import Noise, PerNode, make_noise, per_node
 from markovbn.chain.schemes import as_chain
+from markovbn.chain.synchronous import SynchronousChain
 from markovbn.errors import ConvergenceError, InputError
 from markovbn.longrun.conventions import make_steps
+from markovbn.longrun.flow import Floats
 from markovbn.longrun.problem import TOLERANCE, Problem
 from markovbn.longrun.result import Stationary
 from markovbn.longrun.solution import Solution
 
-# The first level lies far below the rates of most models, and the second below products of many
-# tiny rates. The others leave room for higher powers.
-_LEVELS = (1e-40, 1e-100, 1e-24, 1e-16)
+# The first level lies far below the rates of most models, and the next two below products of
+# many tiny rates. The others leave room for higher powers.
+_LEVELS = (1e-40, 1e-100, 1e-75, 1e-24, 1e-16)
+_DEEP_LEVELS = (1e-120, 1e-80, 1e-60)
 _STEP = 16
 
 
@@ -37,7 +41,7 @@ class StationaryLimit(Stationary):
     orders : ndarray, shape (attractors,)
         The power k with which each basin's ν falls as q^k; 0 for those that keep mass. It is inf
         for a basin that the noise leaves for good. It is NaN for one that the start never leads
-        to, and where q^k is too small to be measured, which takes k > 6.
+        to, and where q^k is too small to be measured, which as a rule takes k > 6.
     """
 
     orders: NDArray[np.float64]
@@ -86,16 +90,26 @@ def stationary_limit(
     if not factors.any():
         raise InputError("scale must let at least one node flip")
     problem = Problem(chain, start, "auto", tol)
-    *first, last = (Noise(level * factors / factors.max(), convention) for level in _LEVELS)
+    factors = factors / factors.max()
+    # Tiny probabilities or factors can hide a route that takes over only at a far smaller q.
+    plain = isinstance(chain, SynchronousChain) and np.isin(factors, (0, 1)).all()
+    deepest = None if plain else _deepest(problem, factors, convention)
+    *first, last = (Noise(level * factors, convention) for level in _LEVELS)
     for noise in first:
-        try:
-            return _limit(problem, noise)
-        except ConvergenceError:
-            continue
-    return _limit(problem, last)
+        with suppress(ConvergenceError):
+            return _limit(problem, noise, deepest)
+    return _limit(problem, last, deepest)
 
 
-def _limit(problem: Problem, noise: Noise) -> StationaryLimit:
+def _deepest(problem: Problem, factors: Floats, convention: str) -> Floats | None:
+    """ν at the smallest q that floating-point numbers allow."""
+    for level in _DEEP_LEVELS:
+        with suppress(ConvergenceError):
+            return problem.solve(Noise(level * factors, convention)).nu
+    return None
+
+
+def _limit(problem: Problem, noise: Noise, deepest: Floats | None) -> StationaryLimit:
     far = problem.solve(noise)
     near = problem.solve(Noise(noise.q / _STEP, noise.convention))
     measured = np.minimum(far.nu, near.nu) > 1e-250
@@ -104,7 +118,7 @@ def _limit(problem: Problem, noise: Noise) -> StationaryLimit:
     orders[measured] = np.abs(slopes.round())
     stays = orders == 0
     drift = float(np.abs(far.nu[stays] / near.nu[stays] - 1).max(initial=0)) + near.nu[~stays].sum()
-    error = max(near.error, drift)
+    error = max(near.error, drift, 0.0 if deepest is None else np.abs(deepest - near.nu).max())
     # A ν that grows as q falls will take over, however small it still is.
     if error > problem.tol or np.abs(slopes - slopes.round().clip(0)).max() > 1e-3:
         raise ConvergenceError(
@@ -115,6 +129,6 @@ def _limit(problem: Problem, noise: Noise) -> StationaryLimit:
     nu = near.nu * stays / near.nu[stays].sum()
     steps = make_steps(flow, Noise(0 * noise.q, noise.convention))
     solution = Solution.of(steps, steps.from_image(flow.at_rest(nu)), problem.tol, "auto")
-    changes = {"nu": nu, "entropy": entropy(nu), "error": error, "_solution": solution}
+    changes = {"nu": nu, "entropy": entropy(nu), "error": float(error), "_solution": solution}
     limit = replace(near, q=steps.noise.q, products=far.products + near.products, **changes)
     return StationaryLimit(**vars(limit), orders=orders)

@@ -1,8 +1,9 @@
-"""`basins`, which picks a method and runs it."""
+"""`basins`, which checks its arguments and runs a method."""
 
+import math
 from typing import Any
 
-from markovbn._runtime.checks import Seed, check_choice
+from markovbn._runtime.checks import Seed, check_choice, check_count, check_number, make_rng
 from markovbn.attractors.enumeration import enumerate_basins
 from markovbn.attractors.result import Basins
 from markovbn.chain.noise import PerNode
@@ -11,6 +12,10 @@ from markovbn.chain.synchronous import SynchronousChain
 from markovbn.errors import InputError
 
 METHODS = ("auto", "enumeration", "igraph", "symbolic", "sample")
+
+# So few states are enumerated sooner than any choice can be made.
+_TINY = 1 << 16
+_LEAST_SAMPLES = 4
 
 
 def basins(
@@ -26,17 +31,70 @@ def basins(
     samples: int | None = None,
     seed: Seed = None,
 ) -> Basins:
-    """The attractors, the weights of their basins and the basin entropy."""
+    """The attractors, the weights w of their basins, and the basin entropy h = -Σ w ln w.
+
+    Parameters
+    ----------
+    model : Network, ProbabilisticNetwork or stochastic matrix
+    update : {"synchronous", "asynchronous"}
+    rates : mapping or sequence, optional
+        How often each node is drawn under asynchronous updating.
+    start : mapping, str or array_like, optional
+        A state, the values of some nodes, or a probability for each state; uniform by default.
+        "symbolic" takes none, and "sample" only the first two kinds.
+    method : {"auto", "enumeration", "igraph", "symbolic", "sample"}
+        "auto" takes the cheapest exact method. "enumeration" visits every state of a synchronous
+        network of up to 32 nodes. "igraph" finds the strong components of any chain. "symbolic"
+        counts the basins of a synchronous network by decision diagrams, and needs the extra of
+        that name. "sample" estimates them from random starts, for a network of any size.
+    time_limit : float, optional
+        In seconds. By default there is none, except that "auto" gives decision diagrams a
+        minute, and that transient times may not take much longer than the symbolic weights did.
+        ``math.inf`` lifts both.
+    memory_limit : float, optional
+        In bytes; by default, the memory that is free.
+    fallback : bool
+        Whether to sample if the exact result is out of reach. The result's `exact` is then False,
+        and its first note gives the cause. The default time limit becomes a minute.
+    samples : int, optional
+        The number of trajectories of an estimate. By default, a few seconds' worth.
+    seed : int or numpy.random.Generator, optional
+        The seed of an estimate.
+
+    Returns
+    -------
+    Basins
+
+    Raises
+    ------
+    TooLargeError
+        If the work does not fit in the limits.
+    MissingExtraError
+        If `method` is "symbolic" and its extra is not installed.
+
+    Examples
+    --------
+    >>> import markovbn as mb
+    >>> found = mb.basins(mb.Network.from_successors([0, 3, 3, 2]))
+    >>> found.weights, round(found.entropy, 4), found.exact
+    (array([0.25, 0.75]), 0.5623, True)
+    """
     check_choice("method", method, METHODS)
+    limited = time_limit is not None or memory_limit is not None
+    if limited or fallback is not False or samples is not None or seed is not None:
+        for name, limit in (("time_limit", time_limit), ("memory_limit", memory_limit)):
+            if limit is not None:
+                check_number(name, limit, 0, math.inf)
+        if not isinstance(fallback, bool):
+            raise InputError(f"fallback must be True or False, not {fallback!r}")
+        if samples is not None:
+            samples = check_count("samples", samples, _LEAST_SAMPLES)
+        make_rng(seed)
     chain = as_chain(model, update, rates)
-    if method == "auto" and not isinstance(chain, SynchronousChain):
-        from markovbn.attractors.absorbing import absorbing_basins
+    plain = isinstance(chain, SynchronousChain) and start is None and not limited
+    if plain and chain.size <= _TINY and method in ("auto", "enumeration"):
+        return enumerate_basins(chain)  # type: ignore[arg-type]
 
-        return absorbing_basins(chain, start)
-    if method == "igraph" or start is not None:
-        from markovbn.attractors.components import igraph_basins
+    from markovbn.attractors.planning import Request
 
-        return igraph_basins(chain, start)
-    if not isinstance(chain, SynchronousChain):
-        raise InputError("enumeration needs a deterministic, synchronous network")
-    return enumerate_basins(chain)
+    return Request(chain, start, method, time_limit, memory_limit, fallback, samples, seed).run()

@@ -1,0 +1,195 @@
+"""Which method runs, for how long, and what happens when it fails."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from markovbn._runtime.checks import Seed, make_rng
+from markovbn._runtime.deadline import current_deadline, time_budget
+from markovbn._runtime.memory import memory_budget
+from markovbn._runtime.threads import thread_count
+from markovbn.attractors.enumeration import enumerate_basins
+from markovbn.attractors.result import Basins
+from markovbn.chain.base import Chain
+from markovbn.chain.synchronous import MAX_NODES, SynchronousChain
+from markovbn.errors import ConvergenceError, InputError, TooLargeError
+from markovbn.network.probabilistic import AnyNetwork
+
+_DEFAULT_SECONDS = 60.0
+# With a fallback, the exact methods get this share of the time.
+_EXACT_SHARE = 0.7
+# Enumeration takes about this long for each setting of the nodes that rules read, on one core.
+_SECONDS_A_STATE = 5e-9
+# An enumeration this short is done before decision diagrams would have started.
+_QUICK_SECONDS = 0.5
+# No solve of a random chain takes less for each state and node.
+_LEAST_SECONDS_A_TRANSITION = 2e-8
+_ESTIMATE = 'estimate the basins with method="sample" or fallback=True'
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The checked arguments of `basins`."""
+
+    chain: Chain
+    start: Any
+    method: str
+    time_limit: float | None
+    memory_limit: float | None
+    fallback: bool
+    samples: int | None
+    seed: Seed
+
+    @property
+    def _network(self) -> AnyNetwork | None:
+        return getattr(self.chain, "network", None)
+
+    def run(self) -> Basins:
+        """The result, by the method that was asked for or else by the fallback."""
+        falls_back = self.fallback and self._network is not None and self.method != "sample"
+        seconds = _DEFAULT_SECONDS if falls_back and self.time_limit is None else self.time_limit
+        with time_budget(seconds), memory_budget(self.memory_limit):
+            if self.method == "sample":
+                return self._sample(self.samples)
+            try:
+                with time_budget(_EXACT_SHARE * _seconds_left() if falls_back else None):
+                    found = self._exact()
+            except (TooLargeError, ConvergenceError) as error:
+                cause = _cause(error)
+                if not falls_back:
+                    if isinstance(error, ConvergenceError):
+                        raise
+                    raise TooLargeError(f"{cause}. {self._advice()}") from None
+            else:
+                unknown = falls_back and math.isnan(found.mean_transient)
+                return self._with_sampled_transients(found) if unknown else found
+            found = self._sample(self.samples)
+        note = f"This is an estimate from samples, because {cause}. {self._missing_extra()}"
+        return dataclasses.replace(found, notes=(note.strip(), *found.notes))
+
+    def _exact(self) -> Basins:
+        chain, method = self.chain, self.method
+        if method == "igraph":
+            return self._igraph()
+        if not isinstance(chain, SynchronousChain):
+            if method != "auto":
+                raise InputError(
+                    f'method="{method}" needs a deterministic, synchronous network; '
+                    f'use method="auto" for this {chain.update} chain'
+                )
+            from markovbn.attractors.absorbing import absorbing_basins
+
+            least = _LEAST_SECONDS_A_TRANSITION * min(chain.size, 2**31) * len(chain.nodes)
+            if chain.size < 2**31:
+                current_deadline().require(least, f"solving for {chain.size:,} states")
+            return absorbing_basins(chain, self.start)
+        if self.start is not None:
+            if method == "symbolic":
+                raise InputError(
+                    'method="symbolic" counts from a uniform start. Choose inputs with '
+                    'Network.fix, or use start with method="auto" or method="sample".'
+                )
+            return self._igraph()
+        if method == "auto":
+            return self._cheapest(chain)
+        return enumerate_basins(chain) if method == "enumeration" else self._symbolic(chain)
+
+    def _cheapest(self, chain: SynchronousChain) -> Basins:
+        """Enumeration has a known cost, and diagrams get half as long to beat it."""
+        n = len(chain.nodes)
+        if n > MAX_NODES:
+            if self._missing_extra():
+                raise TooLargeError(f"{n} nodes are beyond enumeration's limit of {MAX_NODES}")
+            return self._symbolic(chain)
+        read = set().union(*chain.network._regulators)
+        expected = _SECONDS_A_STATE * 2 ** len(read) / thread_count()
+        if expected > _QUICK_SECONDS and not self._missing_extra():
+            if expected > _seconds_left():
+                return self._symbolic(chain)
+            trial = min(expected / 2, _seconds_left() - expected)
+            found = _attempt(lambda: self._symbolic(chain), trial)
+            if found is not None and found.complete and not math.isnan(found.mean_transient):
+                return found
+        try:
+            return enumerate_basins(chain)
+        except TooLargeError:
+            if self._missing_extra() or _seconds_left() <= 0:
+                raise
+        return self._symbolic(chain)
+
+    def _igraph(self) -> Basins:
+        from markovbn.attractors.components import igraph_basins
+
+        return igraph_basins(self.chain, self.start)
+
+    def _symbolic(self, chain: SynchronousChain) -> Basins:
+        from markovbn.attractors.symbolic.method import symbolic_basins
+
+        unlimited = self.time_limit is None and self.method == "auto"
+        patient = self.time_limit is not None and not self.fallback
+        with time_budget(_DEFAULT_SECONDS if unlimited else None):
+            return symbolic_basins(
+                chain.network, patient=patient, give_up=self.fallback or unlimited
+            )
+
+    def _sample(self, samples: int | None) -> Basins:
+        from markovbn.attractors.sampling.method import sampled_basins
+
+        if self._network is None:
+            raise InputError('method="sample" needs a network; use method="auto" for a matrix')
+        shares = getattr(self.chain, "shares", None)
+        return sampled_basins(self._network, shares, self.start, samples, make_rng(self.seed))
+
+    def _with_sampled_transients(self, found: Basins) -> Basins:
+        """Exact weights, with estimates of the transient times that were out of reach."""
+        sampled = _attempt(lambda: self._sample(self.samples), None)
+        if sampled is None or sampled.unsettled:
+            return found
+        note = (
+            f"The mean transient is estimated from {sampled.samples:,} trajectories, and the "
+            "longest is the longest seen."
+        )
+        return dataclasses.replace(
+            found,
+            mean_transient=sampled.mean_transient,
+            max_transient=sampled.max_transient,
+            transient_interval=sampled.transient_interval,
+            samples=sampled.samples,
+            notes=(*found.notes, note),
+        )
+
+    def _missing_extra(self) -> str:
+        """What to install, if decision diagrams apply here and are not at hand."""
+        if not isinstance(self.chain, SynchronousChain) or self.start is not None:
+            return ""
+        from markovbn.attractors.symbolic.process import INSTALL, is_installed
+
+        return "" if is_installed() else f"Decision diagrams may give the exact result. {INSTALL}"
+
+    def _advice(self) -> str:
+        if self._network is None:
+            return "Raise the limits."
+        other = isinstance(self.chain, SynchronousChain) and self.start is None
+        symbolic = 'use method="symbolic", ' * (other and self.method in ("enumeration", "igraph"))
+        advice = f"Raise time_limit or memory_limit, fix some nodes, {symbolic}or {_ESTIMATE}."
+        return f"{advice} {self._missing_extra()}".strip()
+
+
+def _seconds_left() -> float:
+    return current_deadline().end - time.monotonic()
+
+
+def _attempt(run: Callable[[], Basins], seconds: float | None) -> Basins | None:
+    with suppress(TooLargeError), time_budget(seconds):
+        return run()
+    return None
+
+
+def _cause(error: Exception) -> str:
+    """An error's first sentence. The rest is advice for those who called that stage directly."""
+    return str(error).split(". ")[0].rstrip(".")

@@ -1,0 +1,1 @@
+"""Basins estimated from bit-parallel trajectories, for networks of any size."""

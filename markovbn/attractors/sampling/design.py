@@ -1,0 +1,114 @@
+"""Which starts to draw: settings of the inputs, and uniform values of the other nodes.
+
+No trajectory changes an input, so each of the 2^k settings has the known probability 2^-k and
+attractors of its own. Only what happens within a setting has to be estimated.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from markovbn.attractors.sampling.packing import Indices, Rows, keys_of
+from markovbn.attractors.sampling.walks_kernels import Floats
+from markovbn.chain.start import _is_by_name
+from markovbn.errors import InputError
+from markovbn.network.network import Network
+from markovbn.network.pinning import node_values
+from markovbn.network.probabilistic import AnyNetwork, choices_of
+from markovbn.network.reduction import drop_ignored, reduce_network
+from markovbn.network.rule import COPY
+from markovbn.network.states import index_to_bits, state_bits
+
+
+class Design(NamedTuple):
+    """What is known of the starts before any is drawn.
+
+    Attributes
+    ----------
+    n : int
+    given : dict
+        The values that the start prescribes, by position.
+    inputs : list of int
+        The other nodes that keep their value.
+    room : float
+        The logarithm of the most attractors that one setting of the inputs can have.
+    """
+
+    n: int
+    given: dict[int, int]
+    inputs: list[int]
+    room: float
+
+    @classmethod
+    def of(cls, net: AnyNetwork, shares: Floats | None, start: Any) -> Design:
+        """The design for a network whose nodes update with `shares`."""
+        n, given = len(net.nodes), start_values(net.nodes, start)
+        steady = {node for node, rules in enumerate(choices_of(net)) if _keeps(node, rules)}
+        idle = set() if shares is None else set(np.flatnonzero(shares == 0).tolist())
+        plain = isinstance(net, Network) and not idle
+        deciding = set(reduce_network(net).relevant if plain else range(n))  # type: ignore[arg-type]
+        room = math.log(2) * len(deciding - steady - idle)
+        return cls(n, given, sorted((steady | idle) - given.keys()), room)
+
+    def settings(self, samples: int, rng: np.random.Generator) -> Rows:
+        """States to lay over random ones: all settings if they are few, or else √samples of them."""
+        k, count = len(self.inputs), max(2, math.isqrt(samples))
+        if 1 << k <= min(2 * count, max(1, samples // 2)):
+            values = index_to_bits(np.arange(1 << k), k) if k else np.zeros((1, 0), np.uint8)
+        elif k < 63:
+            values = index_to_bits(rng.choice(1 << k, count, replace=False), k)
+        else:
+            values = rng.integers(0, 2, (count, k), np.uint8)
+        bits = np.zeros((len(values), self.n), np.uint8)
+        bits[:, self.inputs] = values
+        bits[:, list(self.given)] = list(self.given.values())
+        return np.packbits(bits, axis=1)
+
+    def starts(self, count: int, rng: np.random.Generator, settings: Rows | None = None) -> Rows:
+        """Random starts, each with its row of `settings` if those are given."""
+        laid = self.mask([*self.given, *(() if settings is None else self.inputs)])
+        if settings is None:
+            settings = self.mask([node for node, value in self.given.items() if value])
+        drawn = rng.integers(0, 256, (count, len(laid)), np.uint8)
+        return drawn & ~laid & self.mask(range(self.n)) | settings
+
+    def mask(self, nodes: Any) -> Rows:
+        """The state in which just `nodes` are on."""
+        bits = np.zeros(self.n, np.uint8)
+        bits[list(nodes)] = 1
+        return np.packbits(bits)
+
+    def groups(self, states: Rows, nodes: Any) -> Indices:
+        """The same number for states that agree on `nodes`."""
+        return np.unique(keys_of(states & self.mask(nodes)), return_inverse=True)[1]
+
+
+def start_values(nodes: tuple[str, ...], start: Any) -> dict[int, int]:
+    """The node values that a start prescribes, by position."""
+    if start is None:
+        return {}
+    if _is_by_name(start):
+        return node_values(nodes, start)
+    try:
+        bits = state_bits(nodes, np.asarray(start) if hasattr(start, "dtype") else start)
+    except InputError as error:
+        raise InputError(
+            f"sampling starts from one state or from the values of some nodes: {error}"
+        ) from None
+    if bits.size != len(nodes):
+        raise InputError(f"start must be one state, not a table of {len(bits)}")
+    return dict(enumerate(bits.ravel().tolist()))
+
+
+def _keeps(node: int, rules: Any) -> bool:
+    """Whether every rule copies the node, however it is written."""
+    for rule, read, _ in rules:
+        if node not in read:
+            return False
+        plain, matter = drop_ignored(rule)
+        if plain != COPY or read[matter[0]] != node:
+            return False
+    return True

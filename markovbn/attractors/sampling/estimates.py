@@ -1,0 +1,123 @@
+"""Estimates with 95% intervals, from trajectories grouped by their setting of the k inputs.
+
+The entropy is k ln 2 plus the mean entropy within a setting. Within a setting of m trajectories,
+Σ (c/m)(ψ(m) - ψ(c)) over the counts c is unbiased but for a remainder, which is never negative and
+belongs to attractors too rare to be seen. The estimate adds the remainder that the attractors seen
+once and twice suggest, as Chao, Wang and Jost do. The interval assumes no such thing: its lower
+end adds nothing, and its upper end spreads the unseen weight over as many attractors as can exist.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from markovbn.attractors.sampling.design import Design
+from markovbn.attractors.sampling.packing import Indices
+from markovbn.attractors.sampling.walks_kernels import Floats
+
+_TAIL = 0.025
+# If something never happens in N trials, then with 95% confidence its probability is below 3/N.
+_NEVER = 3
+_ROUNDING = 1e-12
+
+Interval = tuple[float, float]
+
+
+class Tally:
+    """Counts of trajectories: trajectory i is in group ``groups[i]`` and ends in ``labels[i]``.
+
+    Groups are numbered from 0, none is empty, and a label of -1 is an unsettled trajectory.
+    """
+
+    def __init__(self, design: Design, groups: Indices, labels: Indices) -> None:
+        self._design, self._groups = design, groups
+        self._drawn = np.bincount(groups)
+        self._settled = np.bincount(groups, labels >= 0)
+        self._counts = np.bincount(labels[labels >= 0])
+        self._home = np.zeros(len(self._counts), np.int64)
+        self._home[labels[labels >= 0]] = groups[labels >= 0]
+        self._share = math.ldexp(1.0, -len(design.inputs))
+        self._covered = len(self._drawn) * self._share
+
+    @property
+    def unsettled(self) -> float:
+        """The share of trajectories without an attractor."""
+        return float(1 - self._settled.sum() / self._drawn.sum())
+
+    @property
+    def unseen(self) -> float:
+        """The weight of the settings not drawn, and Good and Turing's estimate within the rest."""
+        within = (self._by_group(self._counts == 1) / self._drawn).mean() * (self._design.room > 0)
+        return float(1 - self._covered + self._covered * within)
+
+    def weights(self) -> tuple[Floats, Floats]:
+        """Each attractor's weight and Clopper-Pearson interval; unsettled runs may yet join it."""
+        from scipy.special import betaincinv
+
+        drawn = self._drawn[self._home]
+        most = self._counts + drawn - self._settled[self._home]
+        low = betaincinv(self._counts, drawn - self._counts + 1, _TAIL)
+        high = np.where(most < drawn, betaincinv(most + 1, (drawn - most).clip(1), 1 - _TAIL), 1)
+        return self._share * self._counts / drawn, self._share * np.column_stack([low, high])
+
+    def entropy(self) -> tuple[float, Interval]:
+        """The entropy in nats, which is NaN if nothing settled, and its interval."""
+        from scipy.special import digamma, entr, hyperu
+
+        known, room = len(self._design.inputs) * math.log(2), self._design.room
+        counts, sizes = self._counts, self._settled.clip(1)
+        shares = counts / sizes[self._home]
+        seen = self._by_group(shares * (digamma(sizes[self._home]) - digamma(counts)))
+        once, twice = int((counts == 1).sum()), int((counts == 2).sum())
+        rare = hyperu(1, 1, 2 * (twice + 1) / once) if once else 0.0
+        guess = np.minimum(seen + rare * self._by_group(counts == 1) / sizes, room)
+
+        spread = self._by_group(shares * np.log(shares) ** 2) - self._by_group(entr(shares)) ** 2
+        kinds = self._by_group(counts > 0)
+        variances = spread.clip(0) / sizes + (kinds - 1).clip(0) / (2 * sizes**2)
+        lost = 1 - self._settled / self._drawn
+        # What each group has at least and at most, wherever its unsettled trajectories end.
+        least = (1 - lost) * seen
+        most = np.minimum(least + lost * room + entr(lost) + entr(1 - lost), room)
+        total = self._drawn.sum()
+        unseen = min(1.0, (once + 2 * math.sqrt(once) + _NEVER) / total)
+        remainder = unseen * (1 + max(0.0, room - math.log(unseen * self._drawn.mean())))
+        low = least.mean() - self._margin(least, variances, math.log(2))
+        high = most.mean() + self._margin(most, variances, math.log(2)) + remainder
+        if self._settled.any():
+            estimate = float(guess[self._settled > 0].mean())
+            low, high = min(low, estimate), max(high, estimate)
+        else:
+            estimate = math.nan if room else 0.0
+        ends = known + max(0.0, float(low)), known + min(room, float(high))
+        return known + estimate, (ends[0] * (1 - _ROUNDING), ends[1] * (1 + _ROUNDING))
+
+    def mean(self, values: Floats) -> tuple[float, Interval]:
+        """The mean of a count that each trajectory has, and its interval."""
+        means = np.bincount(self._groups, values) / self._drawn
+        squares = np.bincount(self._groups, (values - means[self._groups]) ** 2)
+        margin = self._margin(means, squares / (self._drawn * (self._drawn - 1).clip(1)), 1.0)
+        margin += _NEVER * max(1.0, float(np.ptp(values))) / len(values)
+        mean = float(means.mean())
+        return mean, (max(0.0, mean - margin), mean + margin)
+
+    def _by_group(self, values: np.ndarray) -> Floats:
+        return np.bincount(self._home, values, len(self._drawn)).astype(np.float64)
+
+    def _margin(self, values: Floats, variances: Floats, step: float) -> float:
+        """Half the interval of a mean over groups, whose own errors have these `variances`.
+
+        Settings that are too rare to be drawn may differ by the range seen, or by a `step`.
+        """
+        from scipy.special import stdtrit
+
+        count, undrawn = len(values), 1 - self._covered
+        variance = self._covered * variances.mean() / count
+        if not undrawn:
+            freedom = max(1, len(self._groups) - count)
+            return float(stdtrit(freedom, 1 - _TAIL) * math.sqrt(variance))
+        variance += undrawn * values.var(ddof=1) / count
+        rare = undrawn * max(step, float(np.ptp(values))) / count
+        return float(stdtrit(count - 1, 1 - _TAIL) * math.sqrt(variance) + rare)

@@ -1,0 +1,176 @@
+"""`method="sample"`."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from markovbn._runtime.deadline import current_deadline
+from markovbn._runtime.memory import require_memory
+from markovbn._runtime.progress import progress_bar
+from markovbn.attractors.result import Basins
+from markovbn.attractors.sampling.closed import MAX_STATES
+from markovbn.attractors.sampling.cycles import MAX_WINDOW, CycleSettler, SettlingLocator
+from markovbn.attractors.sampling.design import Design
+from markovbn.attractors.sampling.ends import TOO_LARGE, UNSETTLED, Ends, Settler, worth_listing
+from markovbn.attractors.sampling.estimates import Interval, Tally
+from markovbn.attractors.sampling.packing import Indices
+from markovbn.attractors.sampling.proofs import MemberLocator, RandomSettler
+from markovbn.attractors.sampling.walks_kernels import Floats
+from markovbn.attractors.symbolic.process import INSTALL, is_installed
+from markovbn.network.network import Network
+from markovbn.network.probabilistic import AnyNetwork
+
+# By default, as many trajectories as take this many word operations: a few seconds' worth.
+_DEFAULT_WORK = 1 << 34
+_PILOT = 64
+_DEFAULT_MOST = {CycleSettler: 1 << 18, RandomSettler: 1 << 14}
+_BATCH = 1 << 14
+# The share of the time left in which trajectories run. The rest is for counting and listing.
+_RUNNING = 0.85
+
+
+def make_settler(
+    net: AnyNetwork, shares: Floats | None, rng: np.random.Generator
+) -> CycleSettler | RandomSettler:
+    """The settler for a network whose nodes update with `shares`."""
+    if shares is None and isinstance(net, Network):
+        return CycleSettler(net)
+    return RandomSettler(net, shares, rng)
+
+
+def running_until(share: float = _RUNNING) -> float:
+    """The `time.monotonic` at which a `share` of the time left will have passed."""
+    now = time.monotonic()
+    return now + share * (current_deadline().end - now)
+
+
+def sampled_basins(
+    net: AnyNetwork,
+    shares: Floats | None,
+    start: Any,
+    samples: int | None,
+    rng: np.random.Generator,
+) -> Basins:
+    """Estimate the basins. If time runs out, the estimate rests on fewer trajectories."""
+    design, settler = Design.of(net, shares, start), make_settler(net, shares, rng)
+    until = running_until()
+    if samples is None:
+        settler.settle(design.starts(_PILOT, rng), running_until(0.25))
+        affordable = _DEFAULT_WORK * _PILOT // max(1, settler.work)
+        samples = max(
+            4 * _PILOT, min(1 << affordable.bit_length() >> 1, _DEFAULT_MOST[type(settler)])
+        )
+    need = samples * (100 + 5 * design.n // 8)
+    require_memory(need, f"following {samples:,} trajectories", "Use fewer samples.")
+    groups, ends = _follow(design, settler, samples, rng, until)
+
+    labels, states, lengths = ends.labelled()
+    tally = Tally(design, groups, labels)
+    weights, intervals = tally.weights()
+    listed = worth_listing(weights, lengths, design.n)
+    attractors = settler.attractors(states[listed], lengths[listed])
+    entropy, entropy_interval = tally.entropy()
+    timed = ~np.isnan(ends.steps)
+    mean: tuple[float, Interval | None] = (
+        tally.mean(ends.steps) if timed.all() else (math.nan, None)
+    )
+    spaces: tuple[tuple[str, float], ...] = ()
+    locate: SettlingLocator | MemberLocator
+    if isinstance(settler, RandomSettler):
+        locate = MemberLocator(attractors._states, attractors.lengths)
+        spaces = tuple(
+            (settler.spaces[states[i].tobytes()].pattern(design.n), float(weights[i]))
+            for i in np.flatnonzero(lengths == TOO_LARGE)
+        )
+    else:
+        assert isinstance(net, Network)
+        locate = SettlingLocator(net, attractors)
+    notes = _notes(design, settler, tally, groups, ends, samples)
+    if unlisted := len(states) - len(listed):
+        where = "; trap_spaces describes them" if len(spaces) == unlisted else ""
+        notes.append(
+            f"{unlisted:,} of the attractors seen, of weight {weights.sum() - weights[listed].sum():.3g}, "
+            f"have too many states to list{where}. The entropy includes them."
+        )
+    return Basins(
+        nodes=net.nodes,
+        attractors=attractors,
+        weights=weights[listed],
+        entropy=entropy,
+        mean_transient=mean[0],
+        max_transient=int(ends.steps[timed].max()) if timed.any() else math.nan,
+        sizes=None,
+        weak_sizes=None,
+        update="synchronous" if shares is None else "asynchronous",
+        method="sample",
+        exact=False,
+        entropy_interval=entropy_interval,
+        transient_interval=mean[1],
+        weight_intervals=intervals[listed],
+        samples=len(groups),
+        unseen=tally.unseen,
+        unsettled=tally.unsettled,
+        trap_spaces=spaces,
+        notes=tuple(notes),
+        _unlisted=unlisted,
+        _locate=locate,
+    )
+
+
+def _follow(
+    design: Design, settler: Settler, samples: int, rng: np.random.Generator, until: float
+) -> tuple[Indices, Ends]:
+    """Each trajectory's group and end. The groups take turns, so an early stop favours none."""
+    settings = design.settings(samples, rng)
+    batches: list[Ends] = []
+    done, size = 0, max(2 * len(settings), min(_BATCH // 4, samples // 16), 16 * _PILOT)
+    with progress_bar("sampling", samples) as advance:
+        while done < samples:
+            turns = np.arange(done, min(samples, done + size)) % len(settings)
+            ends = settler.settle(design.starts(len(turns), rng, settings[turns]), until)
+            late = time.monotonic() > until
+            # A batch that was cut short is left out whole, since its quick lanes are no fair sample.
+            if not (late and batches and (ends.lengths == UNSETTLED).any()):
+                batches.append(ends)
+                done += len(turns)
+            if late:
+                break
+            size = max(size, min(done, _BATCH))
+            advance(len(turns))
+    return np.arange(done) % len(settings), Ends(*map(np.concatenate, zip(*batches, strict=True)))
+
+
+def _notes(
+    design: Design, settler: Settler, tally: Tally, groups: Indices, ends: Ends, wanted: int
+) -> list[str]:
+    notes = []
+    k, drawn, count = len(design.inputs), int(groups.max()) + 1, len(groups)
+    if count < wanted:
+        notes.append(f"The time limit allowed {count:,} of {wanted:,} trajectories.")
+    if drawn < 1 << k:
+        notes.append(
+            f"{drawn:,} of the 2^{k} settings of the inputs were drawn, and only their attractors "
+            f"are listed. The entropy covers all: the inputs contribute exactly {k} ln 2."
+        )
+    if tally.unsettled:
+        if isinstance(settler, CycleSettler):
+            why = f"reach a cycle of up to {MAX_WINDOW:,} states"
+        else:
+            why = f"be on an attractor of up to {MAX_STATES:,} states, or in a trap space with one"
+        notes.append(
+            f"{int((ends.lengths == UNSETTLED).sum()):,} of {count:,} trajectories were not shown, "
+            f"in the steps and the time allowed, to {why}. The entropy is that of the others; the "
+            "intervals allow for any outcome, and the mean transient is unknown."
+        )
+        if isinstance(settler, RandomSettler) and not is_installed():
+            notes.append(f"Decision diagrams can settle large asynchronous attractors. {INSTALL}")
+    elif np.isnan(ends.steps).any():
+        notes.append(
+            "The mean transient is unknown: in a random chain, only arrivals at fixed points are "
+            "timed."
+        )
+    return notes

@@ -1,0 +1,129 @@
+"""Many independent trajectories of a network, under any update scheme, with or without noise."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from markovbn.attractors.sampling import walks_kernels as kernels
+from markovbn.attractors.sampling.ends import blocks, in_calls, step_work
+from markovbn.attractors.sampling.packing import Indices, Rows, to_rows, to_words
+from markovbn.attractors.sampling.walks_kernels import Floats
+from markovbn.chain.evaluation_kernels import Words
+from markovbn.chain.noise import Noise
+from markovbn.chain.program import compile_rules
+from markovbn.network.probabilistic import AnyNetwork, choices_of
+
+# Word operations that take as long as drawing one random number.
+_DRAW_WORK = 16
+
+
+class Walked(NamedTuple):
+    """The states after a walk, the nodes that updates changed, and the step of the last change.
+
+    `finished` is False if time ran out first.
+    """
+
+    states: Rows
+    moved: Rows
+    last_move: Indices
+    finished: bool
+
+
+class Walker:
+    """Moves tables of states. `shares` are those of `update_shares`.
+
+    Attributes
+    ----------
+    step_work : int
+        The word operations in one step of 64 lanes.
+    """
+
+    def __init__(self, net: AnyNetwork, shares: Floats | None, noise: Noise | None = None) -> None:
+        self.n, self.shares = len(net.nodes), shares
+        choices = choices_of(net)
+        self._program = compile_rules(self.n, (rule[:2] for node in choices for rule in node))
+        self._first_rule = np.cumsum([0, *map(len, choices)], dtype=np.int64)
+        odds = [np.array([rule.probability for rule in node]) for node in choices]
+        self._odds = np.concatenate(odds)
+        cumulative = np.zeros(0) if shares is None else np.cumsum(shares)
+        self._settings = (
+            *self._program[:2],
+            self._first_rule,
+            np.concatenate([node / np.cumsum(node) for node in odds]),
+            cumulative / cumulative[-1:],
+            np.zeros(0) if noise is None else np.log1p(-noise.q),
+            noise is not None and noise.convention == "instead",
+        )
+        draws = 64 * (shares is not None) + 8 * (len(self._odds) - self.n)
+        draws += 0 if noise is None else int(3 * 64 * noise.q.sum())
+        self.step_work = step_work(self._program) + _DRAW_WORK * draws
+
+    def walk(
+        self, starts: Rows, steps: int, rng: np.random.Generator, until: float = math.inf
+    ) -> Walked:
+        """Take `steps` steps from each start, but not past the `time.monotonic` of `until`."""
+        parts = [self._walk_block(starts[b], steps, rng, until) for b in blocks(len(starts))]
+        states, moved, last_move, finished = zip(*parts, strict=True)
+        return Walked(*map(np.concatenate, (states, moved, last_move)), all(finished))
+
+    def movable(self, states: Rows) -> Rows:
+        """The nodes that the next step can change."""
+        parts = []
+        for block in blocks(len(states)):
+            changes = np.bitwise_or.reduceat(self._disagreements(states[block]), self._starts())
+            if self.shares is not None:
+                changes[self.shares == 0] = 0
+            parts.append(to_rows(changes, len(states[block])))
+        return np.concatenate(parts)
+
+    def odds(self, states: Rows) -> tuple[Floats, Floats]:
+        """The probabilities that an update keeps and changes each node, shape (states, n)."""
+        lanes = self._disagreements(states).view(np.uint8)
+        changes = np.unpackbits(lanes, axis=1, count=len(states), bitorder="little")
+        keep, change = (
+            np.add.reduceat((changes == value) * self._odds[:, None], self._starts()).T
+            for value in (0, 1)
+        )
+        return keep, change
+
+    def _starts(self) -> NDArray[np.int64]:
+        return self._first_rule[:-1]
+
+    def _load(self, states: Rows) -> Words:
+        rows = self._program.workspace(-(-len(states) // 64))
+        rows[1 : 1 + self.n] = to_words(states, self.n)
+        return rows
+
+    def _disagreements(self, states: Rows) -> Words:
+        """For each rule, the lanes in which it differs from its node's value."""
+        rows, n = self._load(states), self.n
+        kernels.evaluate(*self._program[:2], rows)
+        values = np.repeat(rows[1 : 1 + n], np.diff(self._first_rule), axis=0)
+        return values ^ rows[1 + n : 1 + n + len(values)]
+
+    def _walk_block(
+        self, starts: Rows, steps: int, rng: np.random.Generator, until: float
+    ) -> Walked:
+        rows, count = self._load(starts), len(starts)
+        current, width = rows[1 : 1 + self.n], rows.shape[1]
+        noisy = len(self._settings[5])
+        moved, last_move = np.zeros_like(current), np.zeros(0 if noisy else 64 * width, np.int64)
+        stream = rng.integers(0, 2**64, 1, np.uint64)
+        done = 0
+
+        def run(first: int, last: int) -> bool:
+            nonlocal done
+            if time.monotonic() > until:
+                return True
+            kernels.walk(*self._settings, rows, stream, moved, last_move, first, last)
+            done = last
+            return False
+
+        in_calls(run, steps, self.step_work * (width + 8))
+        states = to_rows(current, count)
+        return Walked(states, to_rows(moved, count), last_move[:count], done == steps)

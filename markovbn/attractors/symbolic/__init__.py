@@ -1,0 +1,5 @@
+"""Exact synchronous basins by binary decision diagrams.
+
+`method` runs in the caller's process. The diagrams live in a `worker` process, whose modules do
+without NumPy so that it starts quickly.
+"""

@@ -1,0 +1,47 @@
+"""A variable order that keeps each node close to those it is read with.
+
+The size of a diagram grows about exponentially with the number of arrows that cross a level, so
+the order is a short linear arrangement of the wiring, found by simulated annealing.
+"""
+
+import numpy as np
+
+from markovbn._runtime.deadline import current_deadline
+from markovbn.attractors.symbolic.order_kernels import anneal
+from markovbn.network.network import Network
+from markovbn.network.reduction import reduce_network
+
+# Any order will do for so few nodes.
+_FEW = 16
+_STAGES, _MOVES_PER_NODE, _MAX_VISITS = 40, 150, 10_000_000
+# The pull of an input, which is split on, and of a rule that matters only to the first steps.
+_WEAK = 0.2
+
+
+def variable_order(net: Network, seed: int = 0) -> list[int]:
+    """The nodes from the top level down. The same network always gets the same order."""
+    from scipy.sparse import csr_array
+
+    n = len(net.nodes)
+    if n <= _FEW:
+        return list(range(n))
+    relevant = set(reduce_network(net).relevant)
+    inputs = {node for node, read in enumerate(net._regulators) if read == (node,)}
+    entries = []
+    for node, read in enumerate(net._regulators):
+        group = {node, *read}
+        pull = (1 if node in relevant else _WEAK) / max(1, len(group - inputs) - 1)
+        entries += [(node, i, pull**0.5 * (_WEAK if i in inputs else 1)) for i in group]
+    rules, nodes, roots = zip(*entries, strict=True)
+    incidence = csr_array((roots, (rules, nodes)), shape=(n, n))
+    pulls = csr_array(incidence.T @ incidence)
+    pulls.setdiag(0)
+    arrays = pulls.indptr.astype(np.int64), pulls.indices.astype(np.int64), pulls.data
+
+    rng = np.random.default_rng(seed)
+    level = rng.permutation(n)
+    moves = min(_MOVES_PER_NODE * n, _MAX_VISITS * n // pulls.nnz)
+    for heat in pulls.sum() / n * np.geomspace(n / 16, 0.03, _STAGES):
+        current_deadline().require()
+        anneal(*arrays, level, rng.integers(0, n, (moves, 2)), rng.exponential(heat, moves))
+    return np.argsort(level).tolist()

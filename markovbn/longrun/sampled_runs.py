@@ -62,7 +62,7 @@ class Runs:
         self._listed = firsts
 
     def look(self, states: Rows, gap: int, looks: int, until: float) -> Rows:
-        """The states after every `gap` steps, shape (runs, looks, bytes); fewer if time runs out."""
+        """The states after every `gap` steps, shape (runs, looks, bytes); fewer if time is up."""
         seen = []
         for _ in range(looks):
             states, *_, finished = self.noisy.walk(states, gap, self._rng, until)

@@ -47,8 +47,10 @@ def reachable_attractors(walker: Walker, start: Rows) -> list[Listed] | None:
     *pairs, odds = (np.concatenate(column) for column in zip(*steps, strict=True))
     entries = tuple(np.searchsorted(seen, keys) for keys in pairs)
     matrix = csr_array((odds, entries), shape=(len(seen), len(seen)))
-    found = Absorption(MatrixChain(matrix)).attractors()
-    return [Listed(states[each.states], each.distribution, each.is_cycle) for each in found]
+    found = Absorption(MatrixChain(matrix))
+    cuts = found.offsets[1:-1]
+    parts = np.split(states[found.states], cuts), np.split(found.distribution, cuts)
+    return list(map(Listed, *parts, found.is_cycle.tolist()))
 
 
 def _transitions(walker: Walker, states: Rows) -> tuple[Indices, Rows, Floats] | None:

@@ -54,7 +54,7 @@ class Design(NamedTuple):
         return cls(n, given, sorted((steady | idle) - given.keys()), room)
 
     def settings(self, samples: int, rng: np.random.Generator) -> Rows:
-        """States to lay over random ones: all settings if they are few, or else √samples of them."""
+        """States to lay over random ones: every setting if they are few, else √samples of them."""
         k, count = len(self.inputs), max(2, math.isqrt(samples))
         if 1 << k <= min(2 * count, max(1, samples // 2)):
             values = index_to_bits(np.arange(1 << k), k) if k else np.zeros((1, 0), np.uint8)

@@ -93,7 +93,7 @@ def sampled_basins(
     if unlisted := len(states) - len(listed):
         where = "; trap_spaces describes them" if len(spaces) == unlisted else ""
         notes.append(
-            f"{unlisted:,} of the attractors seen, of weight {weights.sum() - weights[listed].sum():.3g}, "
+            f"{unlisted:,} of those seen, of weight {np.delete(weights, listed).sum():.3g}, "
             f"have too many states to list{where}. The entropy includes them."
         )
     return Basins(
@@ -133,7 +133,7 @@ def _follow(
             turns = np.arange(done, min(samples, done + size)) % len(settings)
             ends = settler.settle(design.starts(len(turns), rng, settings[turns]), until)
             late = time.monotonic() > until
-            # A batch that was cut short is left out whole, since its quick lanes are no fair sample.
+            # A batch that was cut short is left out whole: its quick lanes are no fair sample.
             if not (late and batches and (ends.lengths == UNSETTLED).any()):
                 batches.append(ends)
                 done += len(turns)

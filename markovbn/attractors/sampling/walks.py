@@ -69,7 +69,8 @@ class Walker:
         """Take `steps` steps from each start, but not past the `time.monotonic` of `until`."""
         parts = [self._walk_block(starts[b], steps, rng, until) for b in blocks(len(starts))]
         states, moved, last_move, finished = zip(*parts, strict=True)
-        return Walked(*map(np.concatenate, (states, moved, last_move)), all(finished))
+        join = np.concatenate
+        return Walked(join(states), join(moved), join(last_move), all(finished))
 
     def movable(self, states: Rows) -> Rows:
         """The nodes that the next step can change."""

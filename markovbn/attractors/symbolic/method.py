@@ -14,6 +14,7 @@ from markovbn.attractors.result import Basins
 from markovbn.attractors.sampling.cycles import MAX_WINDOW, CycleSettler, SettlingLocator
 from markovbn.attractors.sampling.ends import worth_listing
 from markovbn.attractors.sampling.packing import ints_to_rows, keys_of
+from markovbn.attractors.symbolic.order import variable_orders
 from markovbn.attractors.symbolic.process import INSTALL, is_installed, worker
 from markovbn.errors import MissingExtraError, TooLargeError
 from markovbn.network.network import Network
@@ -25,6 +26,8 @@ _TRANSIENT_SECONDS, _TRANSIENT_MULTIPLE = 10.0, 3
 _LONG_SHARE, _LITTLE_PROGRESS = 0.15, 0.005
 # The share of the time left that the worker may use. The rest is for the list of attractors.
 _WORKING = 0.95
+# Equally short orders can differ tenfold in time, so several are tried, for these numbers of nodes.
+_ORDERS, _WORTH_PROBING = 8, range(29, 200)
 
 
 def symbolic_basins(net: Network, *, patient: bool = False, give_up: bool = False) -> Basins:
@@ -75,8 +78,12 @@ def symbolic_basins(net: Network, *, patient: bool = False, give_up: bool = Fals
 def _ask(net: Network, patient: bool, give_up: bool) -> tuple[Any, list[int] | None, list[str]]:
     """The worker's "weights" and "transients", and a note if the second did not come."""
     weights = None
+    others = variable_orders(net, range(1, _ORDERS)) if len(net.nodes) in _WORTH_PROBING else []
     try:
-        with worker("basins", net) as messages, progress_bar("decision diagrams") as advance:
+        with (
+            worker("basins", net, others) as messages,
+            progress_bar("decision diagrams") as advance,
+        ):
             began = heard = time.monotonic()
             allowed = _WORKING * (current_deadline().end - began)
             until, progress = began + allowed, 1.0

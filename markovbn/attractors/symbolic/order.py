@@ -4,6 +4,8 @@ The size of a diagram grows about exponentially with the number of arrows that c
 the order is a short linear arrangement of the wiring, found by simulated annealing.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from markovbn._runtime.deadline import current_deadline
@@ -13,18 +15,18 @@ from markovbn.network.reduction import reduce_network
 
 # Any order will do for so few nodes.
 _FEW = 16
-_STAGES, _MOVES_PER_NODE, _MAX_VISITS = 40, 150, 10_000_000
+_STAGES, _MOVES_PER_NODE, _MAX_VISITS = 40, 150, 1_000_000
 # The pull of an input, which is split on, and of a rule that matters only to the first steps.
 _WEAK = 0.2
 
 
-def variable_order(net: Network, seed: int = 0) -> list[int]:
-    """The nodes from the top level down. The same network always gets the same order."""
+def variable_orders(net: Network, seeds: Sequence[int]) -> list[list[int]]:
+    """For each seed, the nodes from the top level down."""
     from scipy.sparse import csr_array
 
     n = len(net.nodes)
     if n <= _FEW:
-        return list(range(n))
+        return [list(range(n)) for _ in seeds]
     relevant = set(reduce_network(net).relevant)
     inputs = {node for node, read in enumerate(net._regulators) if read == (node,)}
     entries = []
@@ -38,10 +40,12 @@ def variable_order(net: Network, seed: int = 0) -> list[int]:
     pulls.setdiag(0)
     arrays = pulls.indptr.astype(np.int64), pulls.indices.astype(np.int64), pulls.data
 
-    rng = np.random.default_rng(seed)
-    level = rng.permutation(n)
-    moves = min(_MOVES_PER_NODE * n, _MAX_VISITS * n // pulls.nnz)
-    for heat in pulls.sum() / n * np.geomspace(n / 16, 0.03, _STAGES):
-        current_deadline().require()
-        anneal(*arrays, level, rng.integers(0, n, (moves, 2)), rng.exponential(heat, moves))
-    return np.argsort(level).tolist()
+    moves = min(_MOVES_PER_NODE * n, _MAX_VISITS * n // max(1, pulls.nnz))
+    orders = []
+    for rng in map(np.random.default_rng, seeds):
+        level = rng.permutation(n)
+        for heat in pulls.sum() / n * np.geomspace(n / 16, 0.03, _STAGES):
+            current_deadline().require()
+            anneal(*arrays, level, rng.integers(0, n, (moves, 2)), rng.exponential(heat, moves))
+        orders.append(np.argsort(level).tolist())
+    return orders

@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from markovbn._runtime.memory import available_memory, format_bytes, require_memory
-from markovbn.attractors.symbolic.order import variable_order
+from markovbn.attractors.symbolic.order import variable_orders
 from markovbn.errors import MarkovBNError, TooLargeError
 from markovbn.network.network import Network
 
@@ -60,7 +60,8 @@ def worker(task: str, net: Network, *arguments: Any) -> Iterator[Iterator[Messag
     require_memory(_LEAST_BYTES, "the symbolic method", "Raise memory_limit.")
     memory = available_memory()
     circuits = [rule.circuit for rule in net._rules]
-    problem = circuits, net._regulators, variable_order(net), max(0, memory - _IDLE_BYTES)
+    (order,) = variable_orders(net, [0])
+    problem = circuits, net._regulators, order, max(0, memory - _IDLE_BYTES)
     path = [str(Path(__file__).parents[3]), *sys.path]
     request = pickle.dumps(path) + pickle.dumps((task, problem, arguments))
     try:
@@ -141,7 +142,7 @@ def _watch(
             return
         if kind == "memory":
             raise TooLargeError(
-                f"the symbolic method needs more than the {format_bytes(memory)} of memory available"
+                f"the symbolic method needs more memory than the {format_bytes(memory)} there is"
             )
         if kind == "ended":
             process.kill()

@@ -15,9 +15,8 @@ from markovbn.attractors.symbolic.diagrams import Diagram, Net, Space
 from markovbn.attractors.symbolic.search import Search
 from markovbn.attractors.symbolic.structure import busiest_input, independent_parts
 
-import os
-
-_SPLIT_ABOVE = int(os.environ.get("SPL", 3000))
+# Diagram nodes in a set, beyond which it is split on an input.
+_SPLIT_ABOVE = 1000
 
 
 def outside_counts(space: Space, search: Search) -> list[int]:
@@ -37,7 +36,7 @@ def outside_counts(space: Space, search: Search) -> list[int]:
 
 def _outside(space: Space, net: Net, inside: Diagram) -> list[int]:
     back, node = space.preimage(net), busiest_input(space, net)
-    counts = []
+    counts: list[int] = []
     while not inside.valid():
         if node is not None and inside.node_count() > _SPLIT_ABOVE:
             bit = 1 << node

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import Any
 
 from markovbn.attractors.symbolic.diagrams import Problem, Space
+from markovbn.attractors.symbolic.probing import best_order
 from markovbn.attractors.symbolic.reachability import recurrent_state
 from markovbn.attractors.symbolic.search import Part, Search
 from markovbn.attractors.symbolic.transients import outside_counts
@@ -38,9 +39,8 @@ def main() -> None:
         sys.stdout.buffer.flush()
 
     try:
-        {"basins": solve_basins, "recurrent": solve_recurrent}[task](
-            Problem(*problem), send, *arguments
-        )
+        solve: Any = solve_basins if task == "basins" else solve_recurrent
+        solve(Problem(*problem), send, *arguments)
         send("done", None)
     except MemoryError:
         send("memory", None)
@@ -49,7 +49,7 @@ def main() -> None:
     os._exit(0)
 
 
-def solve_basins(problem: Problem, send: Send) -> None:
+def solve_basins(problem: Problem, send: Send, other_orders: list[list[int]]) -> None:
     """Send the "weights", then the "transients", and in between the "progress" of the search."""
     search, last = None, 0.0
 
@@ -59,7 +59,8 @@ def solve_basins(problem: Problem, send: Send) -> None:
             last = now
             send("progress", search.progress if search else 1.0)
 
-    space = Space(problem, beat)
+    order = best_order(problem, [problem.order, *other_orders], beat)
+    space = Space(problem._replace(order=order), beat)
     search = Search(space)
     whole = search.solve(space.net)
     search.progress = 1.0

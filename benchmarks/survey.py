@@ -68,8 +68,8 @@ model. Which of the hardest are exact depends on the machine's speed.
 
 {table(header, rows)}
 
-Half of an estimated entropy's 95% interval is {statistics.median(widths):.3f} nats in the median, and
-{max(widths):.2f} at most.
+Half of an estimated entropy's 95% interval is {statistics.median(widths):.3f} nats in the median,
+and {max(widths):.2f} at most.
 """,
     )
 

@@ -97,7 +97,8 @@ def attractors(
                 color = "white" if np.dot(shades(grid[place, 0]), _LUMA) < 0.5 else "black"
                 ax.text(start + 0.5, place + 0.5, "~", ha="center", va="center", color=color)
         cut = f" (first {steps:,})" if attractor.is_cycle and attractor.length > steps else ""
-        labels.append((f"{number}: {kind_of(attractor)}{cut}", f"w = {basins.weights[number]:.3g}"))
+        weight = f"w {'=' if basins.exact else '≈'} {basins.weights[number]:.3g}"
+        labels.append((f"{number}: {kind_of(attractor)}{cut}", weight))
     texts = [
         ("\n" if fits else ", ").join(label) for label, fits in zip(labels, level, strict=True)
     ]

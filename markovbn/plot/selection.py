@@ -1,6 +1,7 @@
 """Which attractors a plot shows, and how it names them."""
 
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,11 +41,17 @@ def heaviest(shares: NDArray[np.float64], most: int, chosen: Chosen = None) -> l
 
 
 def coverage(shown: int, basins: Basins, chosen: Chosen = None) -> str:
-    """A line that says how many attractors a plot leaves out; empty if none."""
-    if shown == basins.n_attractors:
+    """A line that says what a plot leaves out, and what the result does; empty if nothing."""
+    count, listed = basins.n_attractors, len(basins.attractors)
+    if shown == count and basins.complete:
         return ""
-    which = f"the {shown:,} heaviest" if chosen is None else f"{shown:,}"
-    return f"{which} of {basins.n_attractors:,} attractors{'' if basins.exact else ' seen'}"
+    which = f"the {shown:,} heaviest" if chosen is None and listed == count else f"{shown:,}"
+    total = f"{count:,}" if count < 10**9 else f"{Decimal(count):.2e}"
+    line = f"{which} of " * (shown < count) + f"{total} attractor{'s' * (count > 1)}"
+    line += "" if basins.exact else " seen"
+    if not basins.complete and (weight := basins.weights.sum()) < 0.9995:
+        line += f"\nthe {listed:,} listed have w {'=' if basins.exact else '≈'} {weight:.3g} in all"
+    return line
 
 
 def kind_of(attractor: Attractor) -> str:

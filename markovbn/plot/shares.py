@@ -64,8 +64,12 @@ def weights(
     ax = axes_or_new(ax)
     (_bars if len(shown) <= _MOST_BARS else _ranks)(ax, series, np.array(shown))
     ax.set_ylabel("probability")
-    ax.set_title(coverage(len(shown), basins, attractors), loc="right", fontsize="small")
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, borderaxespad=0)
+    title = coverage(len(shown), basins, attractors)
+    ax.set_title(title, loc="right", fontsize="small")
+    columns = 1 if title else 2
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, borderaxespad=0
+    )
     return ax
 
 
@@ -87,6 +91,9 @@ def _ranks(ax: Axes, series: list[_Series], shown: NDArray[np.int64]) -> None:
     order = shown[np.lexsort([-values[shown] for _, values, _ in reversed(series)])]
     ranks = np.arange(1, len(order) + 1)
     raster = len(order) > _MOST_VECTOR_POINTS
+    # A logarithmic axis has no 0, so the intervals that start there run to its lower edge.
+    drawn = np.concatenate([np.ravel(a[order]) for s in series for a in s[1:] if a is not None])
+    floor = drawn.min(initial=1, where=drawn > 0) / 2
     for i, (label, values, intervals) in enumerate(series):
         zeros = np.count_nonzero(values[order] == 0)
         ax.plot(
@@ -100,10 +107,11 @@ def _ranks(ax: Axes, series: list[_Series], shown: NDArray[np.int64]) -> None:
             rasterized=raster,
         )
         if intervals is not None:
-            low, high = intervals[order].T
+            low, high = np.maximum(intervals[order].T, floor)
             ax.fill_between(ranks, low, high, color=COLORS[i], alpha=0.2, lw=0, rasterized=raster)
-    if any(values[order].any() for _, values, _ in series):
+    if drawn.any():
         ax.set_yscale("log", nonpositive="mask")
+        ax.set_ylim(floor, 2 * drawn.max())
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     ax.set_xlabel(f"{len(order):,} attractors, ranked by w")

@@ -71,6 +71,23 @@ def test_estimates_show_their_intervals_and_a_limit_says_so():
     assert "q → 0" in rendered(mb.plot.weights(stationary_limit(TWO)))
 
 
+def test_a_partial_list_says_how_much_weight_it_holds():
+    found = dataclasses.replace(mb.basins(TWO), weights=np.array([0.1, 0.2]), exact=False)
+    assert mb.plot.weights(found).get_title("right") == (
+        "2 attractors seen\nthe 2 listed have w ≈ 0.3 in all"
+    )
+    assert "w ≈ 0.1" in tick_texts(mb.plot.attractors(found).xaxis)[0]
+    counted = dataclasses.replace(found, exact=True, _unlisted=2**2000)
+    assert mb.plot.attractors(counted).get_title().startswith("2 of 1.15e+602 attractors\n")
+
+
+def test_intervals_from_0_reach_the_edge_of_a_logarithmic_axis():
+    intervals = np.tile([[0, 0.1], [0.01, 0.05]], (32, 1))
+    found = dataclasses.replace(mb.basins(inputs(6)), exact=False, weight_intervals=intervals)
+    ax = mb.plot.weights(found)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].min() == ax.get_ylim()[0] > 0
+
+
 def test_thousands_of_attractors_stay_readable():
     found = mb.basins(inputs(13), start={"x0": 1})
     ax = mb.plot.weights(found)

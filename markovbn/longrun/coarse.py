@@ -76,7 +76,7 @@ class Coarse:
         self, group: Indices, offsets: Indices, table: Floats, source: Floats | None
     ) -> None:
         self.group, self._offsets, self._table = group, offsets, table
-        self._count = int(offsets[-1])
+        self._count, self.nbytes = int(offsets[-1]), table.nbytes
         self._inflow = None if source is None else sum_by(group, source, self._count)
 
     def balanced(self, mass: Floats) -> Floats:

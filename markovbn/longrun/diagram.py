@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from markovbn._runtime.memory import require_memory
 from markovbn.chain.noise import Noise
 from markovbn.chain.synchronous import SynchronousChain
 from markovbn.longrun import diagram_kernels as kernels
-from markovbn.longrun.flow import Floats, Indices, Mask, Product, distinct
+from markovbn.longrun.flow import ADVICE, Floats, Indices, Mask, Product, distinct
 
 _LEAST_NODES = 13
 # Beyond these shares of 2^n, for the image and for all tables, the butterfly is quicker.
@@ -46,11 +47,19 @@ class Diagram(NamedTuple):
     levels: list[Level]
     size: int
 
+    @property
+    def nbytes(self) -> int:
+        """The memory of the levels, and of the two tables that a product works on."""
+        largest = max(rows * columns for *_, (rows, columns) in self.levels)
+        return 16 * largest + sum(array.nbytes for *arrays, _ in self.levels for array in arrays)
+
     def flips(self, noise: Noise) -> Product:
         """(K - αI) T, as in `Flow.flips`."""
         steps = list(zip(self.levels, (noise.q / (1 - noise.q)).tolist(), strict=True))
         shapes = [level.shape for level in self.levels] + [(self.size + 1, 2)]
-        space = np.empty((2, max(rows * columns for rows, columns in shapes)))
+        largest = max(rows * columns for rows, columns in shapes)
+        require_memory(16 * largest, "a product through T's decision diagram", ADVICE)
+        space = np.empty((2, largest))
         tables = [space[d % 2, : r * c].reshape(r, c) for d, (r, c) in enumerate(shapes)]
         calm = noise.calm
 

@@ -56,6 +56,11 @@ class Flow(ABC):
     offsets: NDArray[np.int64]
     error: float = 0.0
 
+    @property
+    @abstractmethod
+    def nbytes(self) -> float:
+        """About the memory that its tables hold, and that a product takes while it runs."""
+
     @abstractmethod
     def gather(self, mass: Floats) -> Floats:
         """``mass @ T`` on the image, for a full vector or for the rows of a small table."""
@@ -86,6 +91,7 @@ class Flow(ABC):
 
     def flips(self, noise: Noise, stop: Mask | None) -> Product:
         """(K - αI) T on the image: at least one flip, and then an update."""
+        self.require(32 * self.chain.size, "a product over all states")
 
         def left(mass: Floats) -> Floats:
             return self.gather(without(flip_some(self.embed(mass), noise), stop))

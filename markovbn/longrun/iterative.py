@@ -28,6 +28,7 @@ _BINS = 8
 # For each state of the space, with the smallest workspace.
 LEAST_BYTES = 8 * (_WORK_VECTORS + _LEAST_BASIS + 2)
 LEAST_NANOSECONDS = 300
+_NANOSECONDS_A_COLUMN = 100
 
 
 def iterate(
@@ -43,7 +44,9 @@ def iterate(
     With `ordered`, it makes one attempt on that jump chain, and x is weighted by its rates.
     """
     task = f"iterating over {steps.size:,} states"
-    steps.flow.require(LEAST_BYTES * steps.size, task, LEAST_NANOSECONDS * steps.size)
+    steps.flow.require(
+        LEAST_BYTES * steps.size + steps.flow.nbytes, task, LEAST_NANOSECONDS * steps.size
+    )
     of_basin, is_core = group_basins(steps.flow, steps.noise)
     if source is None:
         # Rare states are soon filled from below, but would take long to drain from above.
@@ -60,7 +63,8 @@ def iterate(
         groups = of_basin[labels]
         for _ in range(_REFINEMENTS + 1):
             coarse = part.coarse(*number_within(classes, groups), inflow)
-            newton = Newton(part.jump, coarse, mass, inflow, _workspace(len(mass)))
+            basis = _workspace(len(mass), steps.flow.nbytes + coarse.nbytes)
+            newton = Newton(part.jump, coarse, mass, inflow, basis)
             error = newton.solve(tol)
             if error <= tol or ordered:
                 break
@@ -100,9 +104,10 @@ class _Part:
         """The coarse chain. Classes never meet, so one product serves a group of each."""
         steps, counts = self._steps, np.diff(offsets)
         width = int(counts.max())
+        task = f"the switching between {width:,} slowly connected groups of basins"
+        n_bytes = 8 * width * (len(group) + 6 * int(offsets[-1])) + LEAST_BYTES * len(group)
         steps.flow.require(
-            8 * width * (len(group) + 6 * int(offsets[-1])) + 8 * _WORK_VECTORS * len(group),
-            f"the switching between {width:,} slowly connected groups of basins",
+            n_bytes + steps.flow.nbytes, task, _NANOSECONDS_A_COLUMN * width * len(group)
         )
         table = np.ones((len(group), width + 1 + (inflow is not None)))
         if width > 1:
@@ -126,10 +131,12 @@ def _spread(jumps: Steps | OrderedJumps, mass: Floats, advance: Callable[[int], 
     return mass
 
 
-def _workspace(size: int) -> Floats:
+def _workspace(size: int, held: float) -> Floats:
+    """GMRES's basis. A memory limit does not shrink as it is used, so `held` is set aside."""
     rows = min(max(_BASIS_BYTES // (8 * size), 30), _MOST_BASIS)
     if size > _ALWAYS_FITS:
-        rows = min(rows, max(available_memory() // (8 * size) - _WORK_VECTORS, _LEAST_BASIS))
+        spare = int(available_memory() - held) // (8 * size) - _WORK_VECTORS
+        rows = min(rows, max(spare, _LEAST_BASIS))
     return np.empty((rows, size))
 
 

@@ -15,8 +15,8 @@ from markovbn.longrun.diagram import Diagram, build_diagram
 from markovbn.longrun.flow import Floats, Flow, Indices, Mask, Product, distinct, require
 
 _CHUNK = 1 << 20
-# The successors, their ranks, and a full vector or two.
-_BYTES_PER_STATE = 24
+# The successors, their ranks, and the sets of the image.
+_BYTES_PER_STATE = 10
 _NANOSECONDS = 5
 # For less than this share of the image, a diagram of its own repays the making.
 _SMALL_PART = 1 / 16
@@ -52,6 +52,11 @@ class MapFlow(Flow):
     def diagram(self) -> Diagram | None:
         """T's decision diagram, if products through it beat those over all states."""
         return build_diagram(self.chain, self.states, None)
+
+    @property
+    def nbytes(self) -> float:
+        products = 24 * self.chain.size if self.diagram is None else self.diagram.nbytes
+        return _BYTES_PER_STATE * self.chain.size + 32 * len(self.states) + products
 
     def gather(self, mass: Floats) -> Floats:
         count = len(self.states)

@@ -127,7 +127,7 @@ class Problem:
             nu=nu,
             entropy=entropy(nu),
             method=method,
-            error=error,
+            error=float(error),
             classes=classes,
             products=steps.products,
             notes=(note,) if classes > 1 else (),

@@ -18,6 +18,7 @@ from markovbn.chain.graph import graph_of
 from markovbn.longrun.flow import Floats, Flow, Indices, Mask, Product, require, without
 
 _BYTES_PER_STATE = 300
+_BYTES_PER_EDGE = 30
 _NANOSECONDS = 2000
 # Below this α the plain series is short, and 1 - leak would have lost digits of α.
 _LEAST_CALM = 0.2
@@ -49,6 +50,10 @@ class RandomFlow(Flow):
         backwards.data = 1 - np.log(backwards.data)
         ends = dijkstra(backwards, indices=self.cores, min_only=True, return_predecessors=True)[2]
         return self._absorption.closed[ends[: self.chain.size]]
+
+    @property
+    def nbytes(self) -> float:
+        return _BYTES_PER_STATE * self.chain.size + _BYTES_PER_EDGE * graph_of(self.chain).nnz
 
     def gather(self, mass: Floats) -> Floats:
         return self.chain.push(mass) if mass.ndim == 1 else mass @ self._matrix

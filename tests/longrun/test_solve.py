@@ -2,6 +2,7 @@ import itertools
 import pickle
 import subprocess
 import sys
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
@@ -185,6 +186,21 @@ def test_limits_are_kept(n, limits, cause, update):
     with pytest.raises(mb.TooLargeError, match=f'{cause}.*method="sample"'):
         mb.stationary(truth.lines(*truth.loop(n)), 0.01, update=update, **limits)
     assert mb.stationary(HARD["paper"], 0.1, time_limit=np.inf, memory_limit=1e6).exact
+
+
+@pytest.mark.parametrize(
+    "settings", [{}, {"convention": "instead"}, {"update": "asynchronous"}], ids=str
+)
+def test_the_peak_stays_within_the_memory_limit(settings):
+    net, limit = truth.lines(*truth.loop(15), "x, l0 & !x | !l0 & x"), 2.2e7
+    limit *= 3 if "update" in settings else 1
+    mb.stationary(net, 0.01, **settings)
+    tracemalloc.start()
+    try:
+        mb.stationary(net, 0.01, memory_limit=limit, **settings)
+        assert tracemalloc.get_traced_memory()[1] <= limit
+    finally:
+        tracemalloc.stop()
 
 
 def test_time_runs_out_between_products(monkeypatch):

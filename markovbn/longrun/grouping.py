@@ -12,7 +12,9 @@ from markovbn.longrun.flow import Flow, Indices, Mask
 FEW_BASINS = 8
 # An arrow is strong if a jump takes it with this probability, divided by the number of nodes.
 _STRONG = 0.05
-_MOST_STATES = 1 << 18
+# The attractors' states whose flips are looked at: a quarter of the image, within these bounds.
+_STATES_SEEN = 1 << 14, 1 << 18
+_BYTES_PER_ARROW = 40
 
 
 def group_basins(flow: Flow, noise: Noise) -> tuple[Indices, Mask]:
@@ -30,11 +32,13 @@ def group_basins(flow: Flow, noise: Noise) -> tuple[Indices, Mask]:
 
     lengths = np.diff(flow.offsets)
     owner = np.repeat(np.arange(count, dtype=np.int32), lengths)
-    seen = np.arange(len(owner)) - flow.offsets[owner] < max(1, _MOST_STATES // count)
+    each = max(1, int(np.clip(len(flow.states) // 4, *_STATES_SEEN)) // count)
+    seen = np.arange(len(owner)) - flow.offsets[owner] < each
     owner, states = owner[seen], flow.states[flow.cores[seen]]
     shares = flow.shares[seen] + np.finfo(float).tiny
     shares /= np.bincount(owner, shares)[owner]
     bits = np.flatnonzero(noise.q[::-1])
+    flow.require(_BYTES_PER_ARROW * len(bits) * len(states), f"grouping the {count:,} basins")
     targets = np.concatenate([flow.label(states ^ int(1 << bit)) for bit in bits])
     odds = np.outer(noise.q[::-1][bits] / noise.q.sum(), shares).ravel()
     arrows = csr_array((odds, (np.tile(owner, len(bits)), targets)), (count, count))

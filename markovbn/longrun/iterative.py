@@ -18,7 +18,7 @@ from markovbn.longrun.steps import Steps
 if TYPE_CHECKING:
     from markovbn.longrun.ordered import OrderedJumps
 
-_WORK_VECTORS = 16
+_WORK_VECTORS = 18
 _LEAST_BASIS, _MOST_BASIS = 12, 120
 _BASIS_BYTES = 1 << 30
 _ALWAYS_FITS = 1 << 14
@@ -66,14 +66,16 @@ def iterate(
             basis = _workspace(len(mass), steps.flow.nbytes + coarse.nbytes)
             newton = Newton(part.jump, coarse, mass, inflow, basis)
             error = newton.solve(tol)
+            mass, groups, slow_mode = newton.result(), coarse.group, newton.slow_mode
+            del coarse, basis, newton
             if error <= tol or ordered:
                 break
-            assert newton.slow_mode is not None
-            finer = next(_refinements(coarse.group, labels, classes, newton.slow_mode), None)
+            assert slow_mode is not None
+            finer = next(_refinements(groups, labels, classes, slow_mode), None)
             if finer is None:
                 break
-            mass, groups = newton.mass, finer
-    return part.widen(newton.result()), error
+            groups = finer
+    return part.widen(mass), error
 
 
 class _Part:
@@ -104,7 +106,7 @@ class _Part:
         """The coarse chain. Classes never meet, so one product serves a group of each."""
         steps, counts = self._steps, np.diff(offsets)
         width = int(counts.max())
-        task = f"the switching between {width:,} slowly connected groups of basins"
+        task = f"balancing {width:,} group{'s' * (width > 1)} of basins"
         n_bytes = 8 * width * (len(group) + 6 * int(offsets[-1])) + LEAST_BYTES * len(group)
         steps.flow.require(
             n_bytes + steps.flow.nbytes, task, _NANOSECONDS_A_COLUMN * width * len(group)
@@ -113,9 +115,8 @@ class _Part:
         if width > 1:
             column = (np.arange(offsets[-1]) - np.repeat(offsets[:-1], counts))[group]
             for target in range(width):
-                table[:, target] = self._jumps.jump_back(self.widen(1.0 * (column == target)))[
-                    self.live
-                ]
+                inside = self.widen(1.0 * (column == target))
+                table[:, target] = self._jumps.jump_back(inside)[self.live]
                 self._advance(1)
         if inflow is not None:
             table[:, width] = steps.jump_exits()[self.live]

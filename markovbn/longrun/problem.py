@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from markovbn._runtime.checks import check_choice, check_number
+from markovbn._runtime.checks import check_number
 from markovbn.attractors.linear.gth import EPS
 from markovbn.attractors.measures import entropy
 from markovbn.chain.base import Chain
@@ -24,7 +24,7 @@ from markovbn.longrun.iterative import LEAST_BYTES, LEAST_NANOSECONDS
 from markovbn.longrun.map_flow import MapFlow
 from markovbn.longrun.result import Stationary
 from markovbn.longrun.solution import Solution, make_flow
-from markovbn.longrun.solver import METHODS, Solver
+from markovbn.longrun.solver import Solver
 from markovbn.longrun.steps import Steps
 
 TOLERANCE = 1e-10
@@ -36,7 +36,7 @@ class Problem:
     """A chain with checked settings, to be solved at one noise level or at several."""
 
     def __init__(self, chain: Chain, start: Any, method: str, tol: float) -> None:
-        self._method = check_choice("method", method, METHODS)
+        self._method = method
         self.tol = check_number("tol", tol, 1e-15, 1e-3)
         self._chain = chain
         self._start = None if start is None else start_distribution(chain, start)

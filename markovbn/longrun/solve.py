@@ -7,15 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from markovbn._runtime.checks import check_number
+from markovbn._runtime.checks import Seed, check_choice, check_number
 from markovbn._runtime.deadline import time_budget
 from markovbn._runtime.memory import memory_budget
 from markovbn.chain.noise import PerNode, make_noise
 from markovbn.chain.schemes import as_chain
-from markovbn.errors import TooLargeError
+from markovbn.errors import InputError, TooLargeError
 from markovbn.longrun.flow import ADVICE
 from markovbn.longrun.problem import TOLERANCE, Problem
 from markovbn.longrun.result import Stationary
+from markovbn.longrun.solver import METHODS
 
 
 def stationary(
@@ -30,6 +31,8 @@ def stationary(
     tol: float = TOLERANCE,
     time_limit: float | None = None,
     memory_limit: float | None = None,
+    steps: int | None = None,
+    seed: Seed = None,
 ) -> Stationary:
     """The stationary distribution π = π P of the noisy chain, and each basin's share ν of it.
 
@@ -50,12 +53,17 @@ def stationary(
     start : mapping, str or array_like, optional
         A state, the values of some nodes, or a probability for each state; uniform by default.
         It matters only if nodes with q = 0 leave the chain with several closed classes.
-    method : {"auto", "elimination", "iteration"}
+    method : {"auto", "elimination", "iteration", "sample"}
         "auto" takes dense GTH elimination for a small chain, and the iteration for a large one.
+        "sample" estimates ν from noisy runs of a network of any size, and gives no π.
     tol : float
-        The largest relative error allowed.
+        The largest relative error allowed in an exact result.
     time_limit, memory_limit : float, optional
         In seconds and in bytes.
+    steps : int, optional
+        For "sample": the steps of all runs together. By default they go on until they have mixed.
+    seed : int or Generator, optional
+        For "sample".
 
     Returns
     -------
@@ -75,6 +83,27 @@ def stationary(
     >>> s.pi.round(4), s.nu.round(4), s.weights
     (array([0.201 , 0.0598, 0.3618, 0.3775]), array([0.201, 0.799]), array([0.25, 0.75]))
     """
+    check_choice("method", method, (*METHODS, "sample"))
+    for name, limit in (("time_limit", time_limit), ("memory_limit", memory_limit)):
+        if limit is not None:
+            check_number(name, limit, 0, math.inf)
+    if method == "sample":
+        from markovbn.longrun.sampled import sampled_stationary
+
+        with memory_budget(memory_limit):
+            return sampled_stationary(
+                model,
+                q,
+                convention=convention,
+                update=update,
+                rates=rates,
+                start=start,
+                steps=steps,
+                seed=seed,
+                time_limit=time_limit,
+            )
+    if steps is not None:
+        raise InputError('steps applies to method="sample"; evolve gives π after a number of steps')
     chain = as_chain(model, update, rates)
     noise = make_noise(chain.nodes, q, convention)
     with _within(time_limit, memory_limit):
@@ -84,9 +113,6 @@ def stationary(
 @contextmanager
 def _within(seconds: float | None, n_bytes: float | None) -> Iterator[None]:
     """Hold the work to the limits, and give any stage's refusal the advice that helps with ν."""
-    for name, limit in (("time_limit", seconds), ("memory_limit", n_bytes)):
-        if limit is not None:
-            check_number(name, limit, 0, math.inf)
     try:
         with time_budget(seconds), memory_budget(n_bytes):
             yield

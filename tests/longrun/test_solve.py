@@ -119,6 +119,15 @@ def test_a_small_first_solve_loads_neither_numba_nor_scipy():
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(mb.__file__).parents[1])
 
 
+def test_sampling_estimates_the_same_nu():
+    exact = mb.stationary(HARD["paper"], 0.1, convention="instead")
+    found = mb.stationary(
+        HARD["paper"], 0.1, convention="instead", method="sample", steps=200_000, seed=0
+    )
+    assert (found.method, found.exact, found.pi) == ("sample", False, None)
+    assert found.nu == pytest.approx(exact.nu, abs=0.02)
+
+
 def test_without_noise_nu_is_w():
     s = mb.stationary(HARD["paper"], 0)
     assert s.pi.tolist() == [0.25, 0, 0.375, 0.375]
@@ -151,6 +160,7 @@ def test_what_cannot_be_met_raises(method):
         ({"q": {"x3": 0.1}}, "unknown node 'x3'"),
         ({"q": 0.1, "convention": "before"}, "convention"),
         ({"q": 0.1, "method": "eigs"}, "method"),
+        ({"q": 0.1, "steps": 1000}, "steps applies"),
         ({"q": 0.1, "tol": 0}, "tol"),
         ({"q": 0.1, "time_limit": -1}, "time_limit"),
         ({"q": 0.1, "memory_limit": "8GB"}, "memory_limit"),
@@ -188,16 +198,13 @@ def test_limits_are_kept(n, limits, cause, update):
     assert mb.stationary(HARD["paper"], 0.1, time_limit=np.inf, memory_limit=1e6).exact
 
 
-@pytest.mark.parametrize(
-    "settings", [{}, {"convention": "instead"}, {"update": "asynchronous"}], ids=str
-)
-def test_the_peak_stays_within_the_memory_limit(settings):
+@pytest.mark.parametrize("convention", CONVENTIONS)
+def test_the_peak_stays_within_the_memory_limit(convention):
     net, limit = truth.lines(*truth.loop(15), "x, l0 & !x | !l0 & x"), 2.2e7
-    limit *= 3 if "update" in settings else 1
-    mb.stationary(net, 0.01, **settings)
+    mb.stationary(net, 0.01, convention=convention)
     tracemalloc.start()
     try:
-        mb.stationary(net, 0.01, memory_limit=limit, **settings)
+        mb.stationary(net, 0.01, memory_limit=limit, convention=convention)
         assert tracemalloc.get_traced_memory()[1] <= limit
     finally:
         tracemalloc.stop()

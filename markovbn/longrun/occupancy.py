@@ -4,7 +4,8 @@ The series is cut into batches several correlation times long, which are close t
 Each share gets Wilson's interval at the effective sample size that the batches show. The entropy
 gets a Bayesian bootstrap over the batches. Its replicates are skewed one way by rare basins and
 the other way near equal shares, so the longer tail sets both ends. Counting is biased downwards,
-so the upper end also takes the bootstrap's bias.
+so the upper end also takes the bootstrap's bias, and the entropy of the unseen basins that those
+entered only once point to (Good and Turing).
 """
 
 from __future__ import annotations
@@ -45,6 +46,8 @@ class Occupancy:
         Changes of basin within a series.
     effective_size : float
         The number of labelled steps, divided by the longest integrated correlation time.
+    entered_once : int
+        The basins that had a single visit.
     """
 
     shares: NDArray[np.float64]
@@ -54,6 +57,7 @@ class Occupancy:
     level: float
     switches: int
     effective_size: float
+    entered_once: int
 
     @property
     def mixed(self) -> bool:
@@ -105,6 +109,10 @@ def occupancy(
 
     h = entropy(shares)
     down, up = widening * np.sqrt((count + 1) / freedom) * _bootstrap_reach(batches, h, tail)
+    visits = np.bincount(path[np.append(True, path[1:] != path[:-1])])
+    once = int((visits == 1).sum())
+    # That share of the time goes to basins whose surprise exceeds that of one visit.
+    up += max(once - 1, 0) / visits.sum() * max(0.0, np.log(visits.sum()) + 1 - h)
     return Occupancy(
         shares=shares,
         intervals=np.column_stack([np.minimum(ends[0], shares), np.maximum(ends[1], shares)]),
@@ -113,6 +121,7 @@ def occupancy(
         level=level,
         switches=int(changes.sum()),
         effective_size=len(path) / time,
+        entered_once=once,
     )
 
 

@@ -23,6 +23,7 @@ _ENOUGH_KICKS = 5
 _LONGEST_PERIOD = 64
 # A basin that holds the series for fewer steps than this is easily taken for a transient.
 _SHORTEST_VISIT = 10
+_MANY_RARE_BASINS = 5
 
 
 class BasinEstimator(ClusterMixin, BaseEstimator):
@@ -103,6 +104,11 @@ class BasinEstimator(ClusterMixin, BaseEstimator):
                 f"the series switched basins too seldom to support the estimate: "
                 f"{counted.switches:,} switches, worth about {counted.effective_size:,.0f} "
                 f"independent draws, where {ENOUGH_SWITCHES} of each are needed"
+            )
+        elif counted.entered_once >= max(_MANY_RARE_BASINS, counted.switches / 100):
+            doubts.append(
+                f"{counted.entered_once:,} basins were entered only once, so others were probably "
+                "never seen, and the entropy is too low; record a longer series"
             )
         self.warnings_, self.reliable_ = tuple(doubts), not doubts
         for doubt in doubts:

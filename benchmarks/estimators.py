@@ -29,7 +29,9 @@ def probabilistic(first, second):
     lines = []
     for i, node in enumerate(first.nodes):
         own, other = first.rules[node], second.rules[node]
-        lines += [f"{node}, {own}, 0.7", f"{node}, {other}, 0.3"] if i < 2 else [f"{node}, {own}, 1"]
+        lines += (
+            [f"{node}, {own}, 0.7", f"{node}, {other}, 0.3"] if i < 2 else [f"{node}, {own}, 1"]
+        )
     return mb.parse("\n".join(lines))
 
 
@@ -138,12 +140,14 @@ def main():
     }
     checks = targets(clean, noisy, cell_cycle(), coin_flips())
     parts |= {
-        f"K = 2, with 2 nodes unobserved ({len(few)} networks)": compare("hidden", few, unobserved=2),
+        f"K = 2, with 2 nodes unobserved ({len(few)} networks)": compare(
+            "hidden", few, unobserved=2
+        ),
         f"K = 2, with 2 nodes that have a second rule of probability 0.3 ({len(few)} networks)": (
             compare("probabilistic", mixed)
         ),
-        f"K = 2, asynchronous, q = 0.001, m = 30,000 ({len(few)} networks)": compare(
-            "asynchronous", few, update="asynchronous", q=0.001, steps=30_000
+        f"K = 2, asynchronous updating ({len(few)} networks)": compare(
+            "asynchronous", few, update="asynchronous"
         ),
     }
     tables = "\n\n".join(f"### {title}\n\n{summary(found)}" for title, found in parts.items())

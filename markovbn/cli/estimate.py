@@ -46,6 +46,12 @@ _reading_options = stacked(
 @click.option("--tau", type=int, help="For kmeans: a window has TAU + 1 states.")
 @click.option("--criterion", metavar="RULE", help="For kmeans: persistence, bic, aic or k itself.")
 @click.option("--metric", type=click.Choice(["euclidean", "l1"]), help="For kmeans.")
+@click.option(
+    "--update",
+    type=click.Choice(["auto", "synchronous", "asynchronous"]),
+    default="auto",
+    help="The scheme behind the data; by default told from it.",
+)
 @click.option("--level", type=float, default=0.95, help="The intervals' confidence; 0.95.")
 @click.option("--seed", type=click.IntRange(0), default=0, help="0 by default.")
 @_reading_options
@@ -55,6 +61,7 @@ _reading_options = stacked(
 def command(
     files: tuple[str, ...],
     method: str,
+    update: str,
     level: float,
     seed: int,
     labels: str | None,
@@ -90,7 +97,8 @@ def command(
         output_format(network, None)
     series = timeseries.read_series(list(files), **given)
     kind = {"hmm": "HMMBasins", "kmeans": "KMeansBasins", "rules": "RuleBasins"}[method]
-    fitted = getattr(timeseries, kind)(level=level, random_state=seed, **settings).fit(series)
+    settings |= {"update": update, "level": level, "random_state": seed}
+    fitted = getattr(timeseries, kind)(**settings).fit(series)
     report = _report(fitted, method)
     click.echo(json.dumps(report, indent=2, allow_nan=False) if as_json else _text(report))
     if labels:
@@ -120,6 +128,7 @@ def _report(fitted: BasinEstimator, method: str) -> dict[str, Any]:
     report = {
         "version": _JSON_VERSION,
         "method": method,
+        "update": fitted.update_,
         "nodes": list(activity.columns),
         "steps": len(fitted.labels_),
         "n_basins": fitted.n_basins_,
@@ -136,6 +145,7 @@ def _report(fitted: BasinEstimator, method: str) -> dict[str, Any]:
     if isinstance(fitted, RuleBasins):
         report["weight_entropy"] = fitted.weight_entropy_
         report |= {"q": fitted.q_, "undetermined": fitted.undetermined_}
+        report["unvisited"] = fitted.unvisited_
     return report | {"basins": basins}
 
 
@@ -144,7 +154,7 @@ def _text(report: dict[str, Any]) -> str:
     level, basins = f"{report['level'] * 100:g}%", report["basins"]
     lines = [
         f"{count:,} basin{'s' * (count != 1)} in {report['steps']:,} steps of "
-        f"{len(report['nodes']):,} nodes, by {_METHODS[report['method']]}"
+        f"{len(report['nodes']):,} nodes ({report['update']}), by {_METHODS[report['method']]}"
         + (f" with τ = {report['tau']}" if "tau" in report else ""),
         f"h(ν) {report['entropy']:.4f} nats ({level}: {low:.4f} to {high:.4f}), "
         f"from {report['switches']:,} switches",
@@ -153,7 +163,8 @@ def _text(report: dict[str, Any]) -> str:
     if learnt:
         lines.append(
             f"h(w) {report['weight_entropy']:.4f} nats, q {report['q']:.3g}, "
-            f"{report['undetermined']:.1%} of the network undetermined"
+            f"{report['undetermined']:.1%} of the rules undetermined, "
+            f"{report['unvisited']:.1%} of the states unvisited"
         )
     lines.append(f"basin      ν  {level + ' interval':>16}{'       w' * learnt}  mostly on")
     for i in sorted(sorted(range(count), key=lambda i: -basins[i]["nu"])[:_ROWS_SHOWN]):

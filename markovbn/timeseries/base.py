@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,12 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from markovbn._runtime.checks import Seed, check_number, make_rng
+from markovbn._runtime.checks import Seed, check_choice, check_number, make_rng
 from markovbn.attractors.measures import entropy
 from markovbn.errors import InputError, MarkovBNWarning
 from markovbn.longrun.occupancy import ENOUGH_SWITCHES, Occupancy, occupancy
 from markovbn.network.network import numbered_nodes
+from markovbn.timeseries.contexts import looks_asynchronous
 from markovbn.timeseries.data import ENOUGH_TRANSITIONS, MISSING, Recording, as_recording
 
 # With this many perturbations a node, each node has almost surely been hit.
@@ -24,6 +26,14 @@ _LONGEST_PERIOD = 64
 # A basin that holds the series for fewer steps than this is easily taken for a transient.
 _SHORTEST_VISIT = 10
 _MANY_RARE_BASINS = 5
+
+
+class Labelling(NamedTuple):
+    """Each step's basin, the number of basins, and the basin that a step counts for, if another."""
+
+    labels: NDArray[np.int64]
+    n_basins: int
+    counted: NDArray[np.int64] | None = None
 
 
 class BasinEstimator(ClusterMixin, BaseEstimator):
@@ -49,6 +59,8 @@ class BasinEstimator(ClusterMixin, BaseEstimator):
         How often the series changed basin.
     effective_size_ : float
         The number of independent draws that the labels are worth.
+    update_ : str
+        The update scheme that the fit assumed.
     warnings_ : tuple of str
         What `fit` warned of.
     reliable_ : bool
@@ -58,13 +70,14 @@ class BasinEstimator(ClusterMixin, BaseEstimator):
         Present if the data had named columns.
     """
 
+    update: str
     level: float
     random_state: Seed | np.random.RandomState
     # The activity of each node in each basin, shape (n_basins_, n).
     _activity: NDArray[np.float64]
 
-    def _learn(self, data: Recording, doubts: list[str]) -> tuple[NDArray[np.int64], int]:
-        """Fit, add any warnings to `doubts`, and return the labels and the number of basins."""
+    def _learn(self, data: Recording, doubts: list[str]) -> Labelling:
+        """Fit, add any warnings to `doubts`, and label the steps."""
         raise NotImplementedError
 
     def _assign(self, data: Recording) -> NDArray[np.int64]:
@@ -73,6 +86,7 @@ class BasinEstimator(ClusterMixin, BaseEstimator):
     def fit(self, X: Any, y: None = None) -> Self:
         """Find the basins in the series `X`; `y` is ignored."""
         check_number("level", self.level, 0.5, 0.999)
+        check_choice("update", self.update, ("auto", "synchronous", "asynchronous"))
         data = as_recording(X)
         transitions = len(data.pairs(data.observed))
         if not transitions:
@@ -81,13 +95,21 @@ class BasinEstimator(ClusterMixin, BaseEstimator):
             name = repr(data.names[node]) if data.names else node
             raise InputError(f"column {name} has no values; leave it out")
         doubts: list[str] = []
-        self.labels_, self.n_basins_ = self._learn(data, doubts)
+        # A fit that fails must not leave a mixture with an earlier one.
+        self.__dict__.pop("labels_", None)
+        self.update_ = self.update
+        if self.update == "auto":
+            self.update_ = "asynchronous" if looks_asynchronous(data) else "synchronous"
+        self.labels_, self.n_basins_, dealt = self._learn(data, doubts)
         self.n_features_in_ = data.values.shape[1]
         self.__dict__.pop("feature_names_in_", None)
         if data.names:
             self.feature_names_in_ = np.array(data.names, object)
 
         counted = occupancy(self.labels_, self.n_basins_, data.lengths, self.level)
+        if dealt is not None and not np.array_equal(dealt, self.labels_):
+            split = occupancy(dealt, self.n_basins_, data.lengths, self.level)
+            counted = replace(split, switches=counted.switches, entered_once=counted.entered_once)
         self.probabilities_, self.probability_intervals_ = counted.shares, counted.intervals
         kicks = _kicks(data)
         low, high = counted.entropy_interval

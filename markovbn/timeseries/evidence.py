@@ -3,22 +3,42 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+Floats: TypeAlias = NDArray[np.float64] | float
+
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """The distinct `states`, shape (u, n), and how often the node was then `on` and `off`."""
+    """The distinct `states`, shape (u, n), and how often the node was then `on` and `off`.
+
+    With `in_nats`, the votes are not counts but log-likelihood ratios.
+    """
 
     states: NDArray[np.bool_]
     on: NDArray[np.float64]
     off: NDArray[np.float64]
+    in_nats: bool = False
 
-    @property
+    @cached_property
     def total(self) -> float:
         return float(self.on.sum() + self.off.sum())
+
+    def prices(self, errors: Floats) -> tuple[Floats, Floats]:
+        """-ln likelihood of a vote against a rule with that many errors, and of one for it."""
+        if self.in_nats:
+            return 1.0, 0.0
+        q = flip_rate(errors, self.total)
+        return -np.log(q), -np.log1p(-q)
+
+    def cost(self, errors: float) -> float:
+        """-ln likelihood of a rule with that many errors, at the q that suits it."""
+        wrong, right = self.prices(errors)
+        return float(errors * wrong + (self.total - errors) * right)
 
     def errors(self, predicted: NDArray[np.bool_]) -> float:
         """The transitions that go against a prediction for each state."""
@@ -43,12 +63,6 @@ class Candidate:
     cost: float
 
 
-def flip_rate(errors: NDArray[np.float64] | float, total: float) -> NDArray[np.float64]:
+def flip_rate(errors: Floats, total: float) -> NDArray[np.float64]:
     """The node's q, if `errors` of `total` transitions are flips; never 0, never above ½."""
     return np.minimum((np.asarray(errors) + 0.5) / (total + 1), 0.5)
-
-
-def data_cost(errors: NDArray[np.float64] | float, total: float) -> NDArray[np.float64]:
-    """-ln likelihood of a rule with that many errors, at the q that suits it."""
-    q = flip_rate(errors, total)
-    return -(errors * np.log(q) + (total - errors) * np.log1p(-q))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovbn.network.states import index_to_bits
-from markovbn.timeseries.evidence import Candidate, Evidence, data_cost
+from markovbn.timeseries.evidence import Candidate, Evidence
 
 # A literal is a column of [states, not states]. A gate is (is_and, left, right).
 Formula: TypeAlias = "int | tuple[bool, Formula, Formula]"
@@ -45,7 +45,7 @@ def best_formula(evidence: Evidence, most: int) -> Candidate:
 
 class _Search:
     def __init__(self, evidence: Evidence, most: int) -> None:
-        self.evidence, self.most, self.total = evidence, most, evidence.total
+        self.evidence, self.most = evidence, most
         self.n = evidence.states.shape[1]
         self.bits = np.asfortranarray(np.hstack([evidence.states, ~evidence.states]))
         self.literals = self.bits.astype(np.float32, order="C")
@@ -64,7 +64,7 @@ class _Search:
             size = len(_literals(formula))
             errors = self.evidence.errors(_values(formula, self.bits))
             allowed = size <= _MOST_LITERALS and len(self.regulators(formula)) <= self.most
-            cost = float(data_cost(errors, self.total)) + size * self.price
+            cost = self.evidence.cost(errors) + size * self.price
             self.costs[formula] = cost if allowed else np.inf
         return self.costs[formula]
 

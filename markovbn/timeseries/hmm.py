@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovbn._runtime.checks import Seed, check_count
-from markovbn.timeseries.base import BasinEstimator, number_by_share, relabel
+from markovbn.timeseries.base import BasinEstimator, Labelling, number_by_share, relabel
 from markovbn.timeseries.bernoulli import BernoulliHMM
 from markovbn.timeseries.data import Recording
+from markovbn.timeseries.persistence import asynchronous_horizon, lagged_counts, merge_fleeting
 from markovbn.timeseries.phases import group_states, seed_patterns
 
 _TOLERATED_LOSS = 0.02
@@ -25,6 +26,8 @@ class HMMBasins(BasinEstimator):
     ----------
     max_states : int
         The most hidden states. Their number comes from the data; time grows as its square.
+    update : {"auto", "synchronous", "asynchronous"}
+        The scheme behind the data; by default it is told from the data.
     level : float
         The confidence level of the intervals.
     random_state : int or numpy.random.Generator, optional
@@ -52,17 +55,22 @@ class HMMBasins(BasinEstimator):
     """
 
     def __init__(
-        self, *, max_states: int = 200, level: float = 0.95, random_state: Seed = None
+        self,
+        *,
+        max_states: int = 200,
+        update: str = "auto",
+        level: float = 0.95,
+        random_state: Seed = None,
     ) -> None:
         self.max_states = max_states
+        self.update = update
         self.level = level
         self.random_state = random_state
 
-    def _learn(self, data: Recording, doubts: list[str]) -> tuple[NDArray[np.int64], int]:
+    def _learn(self, data: Recording, doubts: list[str]) -> Labelling:
         most = check_count("max_states", self.max_states, least=1)
-        patterns, path, left_out = seed_patterns(
-            data, most, np.random.default_rng(self._draw_seed())
-        )
+        rng, stepwise = np.random.default_rng(self._draw_seed()), self.update_ == "asynchronous"
+        patterns, path, left_out = seed_patterns(data, most, rng, cycles=not stepwise)
         if left_out > _TOLERATED_LOSS:
             doubts.append(
                 f"{most} hidden states left out recurring patterns that make up {left_out:.0%} of "
@@ -74,8 +82,15 @@ class HMMBasins(BasinEstimator):
         if self.n_iter_ == model.n_iter:
             doubts.append(f"the hidden Markov model still improved after {model.n_iter} iterations")
         path = model.likeliest_states(data)
-        self.state_basins_ = number_by_share(group_states(data, path, self.emissions_), path)
-        return relabel(path, self.state_basins_), int(self.state_basins_.max()) + 1
+        if stepwise:
+            # Any state may stay put for a while, so only the time that it holds can tell.
+            horizon = asynchronous_horizon(data)
+            counts = lagged_counts(data, path, len(patterns), horizon)
+            groups = merge_fleeting(counts, 1 / np.e, 2 * horizon)
+        else:
+            groups = group_states(data, path, self.emissions_)
+        self.state_basins_ = number_by_share(groups, path)
+        return Labelling(relabel(path, self.state_basins_), int(self.state_basins_.max()) + 1)
 
     def _assign(self, data: Recording) -> NDArray[np.int64]:
         return relabel(self._model.likeliest_states(data), self.state_basins_)

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from markovbn._runtime.checks import Seed, check_choice, check_count
 from markovbn.attractors.measures import entropy
 from markovbn.errors import InputError
-from markovbn.timeseries.base import BasinEstimator, number_by_share, relabel
+from markovbn.timeseries.base import BasinEstimator, Labelling, number_by_share, relabel
 from markovbn.timeseries.clusters import COSTS, Clustering, cluster, nearest
 from markovbn.timeseries.data import Recording, distinct_rows
-from markovbn.timeseries.persistence import lagged_counts, merge_fleeting
+from markovbn.timeseries.persistence import asynchronous_horizon, lagged_counts, merge_fleeting
 from markovbn.timeseries.profiles import SHORTEST_TAU, choose_tau, window_profiles
 
 _TABLE_CLUSTERS = 8
@@ -59,6 +59,8 @@ class KMeansBasins(BasinEstimator):
     max_clusters : int, optional
         The largest k tried. The default is 8 for "bic" and "aic", and 64 to 256, as needed, for
         "persistence".
+    update : {"auto", "synchronous", "asynchronous"}
+        The scheme behind the data; by default it is told from the data.
     level : float
         The confidence level of the intervals.
     random_state : int or numpy.random.Generator, optional
@@ -93,6 +95,7 @@ class KMeansBasins(BasinEstimator):
         criterion: str | int = "persistence",
         metric: str = "euclidean",
         max_clusters: int | None = None,
+        update: str = "auto",
         level: float = 0.95,
         random_state: Seed = None,
     ) -> None:
@@ -100,10 +103,11 @@ class KMeansBasins(BasinEstimator):
         self.criterion = criterion
         self.metric = metric
         self.max_clusters = max_clusters
+        self.update = update
         self.level = level
         self.random_state = random_state
 
-    def _learn(self, data: Recording, doubts: list[str]) -> tuple[NDArray[np.int64], int]:
+    def _learn(self, data: Recording, doubts: list[str]) -> Labelling:
         self._metric = check_choice("metric", self.metric, COSTS)
         most = None
         if self.max_clusters is not None:
@@ -142,12 +146,14 @@ class KMeansBasins(BasinEstimator):
             found = _partition(profiles, best, np.arange(len(best.centers)), path)
         self.tau_ = found.profiles.tau
         self.cluster_centers_, self.cluster_basins_ = found.centers, found.basins
-        return found.labels, int(found.basins.max()) + 1
+        return Labelling(found.labels, int(found.basins.max()) + 1)
 
     def _persistent(
         self, data: Recording, profiles: _Profiles, most: int | None, seed: int
     ) -> _Partition:
         horizon = max(profiles.tau + 1, _SHORTEST_HORIZON)
+        if self.update_ == "asynchronous":
+            horizon = max(horizon, asynchronous_horizon(data))
         limit = min(len(profiles.points), max(2, profiles.weights.sum() // _STEPS_PER_CLUSTER))
         for k in _FINE_CLUSTERS if most is None else [most]:
             fine = cluster(profiles.points, profiles.weights, min(k, limit), self._metric, seed)

@@ -5,16 +5,25 @@ from numpy.typing import NDArray
 
 from markovbn.timeseries.data import Recording
 
+_MOST_LAGS = 24
+# Under asynchronous updating, a transient lasts about this many rounds of n steps.
+_ROUNDS = 2
+
+
+def asynchronous_horizon(data: Recording) -> int:
+    """The steps that a basin must outlast, if one node updates at a time."""
+    return max(5, _ROUNDS * data.values.shape[1])
+
 
 def lagged_counts(
     data: Recording, path: NDArray[np.int64], count: int, horizon: int
 ) -> NDArray[np.float64]:
     """How often cluster j follows cluster i after 1 to `horizon` steps; shape (lags, k, k).
 
-    Lags that the series are too short for are left out, except the first.
+    Lags that the series are too short for are left out, except the first. Many lags are thinned.
     """
     tables: list[NDArray[np.int64]] = []
-    for lag in range(1, horizon + 1):
+    for lag in np.linspace(1, horizon, min(horizon, _MOST_LAGS)).round().astype(int).tolist():
         steps = data.pairs(path >= 0, lag)
         if len(steps) or not tables:
             tables.append(np.bincount(path[steps] * count + path[steps + lag], minlength=count**2))

@@ -26,12 +26,12 @@ _SIGNIFICANCE = 1e-3
 
 
 def seed_patterns(
-    data: Recording, most: int, rng: np.random.Generator
+    data: Recording, most: int, rng: np.random.Generator, cycles: bool
 ) -> tuple[NDArray[np.int8], NDArray[np.int64], float]:
     """Up to `most` patterns, each step's nearest one, and the share of phases left without room.
 
-    First come the cycles of the map from each pattern to its most frequent successor. Then come
-    the patterns that best cover the rest of the data.
+    With `cycles`, first come the cycles of the map from each pattern to its most frequent
+    successor. Then come the patterns that best cover the rest of the data.
     """
     values, usable = data.values, data.complete
     if len(data.pairs(usable)) < data.observed.sum() / 4:
@@ -45,7 +45,7 @@ def seed_patterns(
     moves = csr_array((np.ones(len(steps)), (path[steps], path[steps + 1])), (len(counts),) * 2)
     moves.data += (counts / (counts.max() + 1))[moves.indices]  # Ties go to the commoner one.
     common = counts >= max(_FEWEST_SIGHTINGS, _SMALLEST_SHARE * len(numbers))
-    sources = np.flatnonzero(common & (np.diff(moves.indptr) > 0))
+    sources = np.flatnonzero(common & (np.diff(moves.indptr) > 0) & cycles)
     targets = moves[sources].argmax(axis=1) if len(sources) else sources
     graph = csr_array((np.ones(len(sources)), (sources, targets)), moves.shape)
     cycle = connected_components(graph, connection="strong")[1]
@@ -117,7 +117,7 @@ def _driven_moves(
 ) -> NDArray[np.bool_]:
     """The moves between states in which some node leaves its usual course too often for a flip.
 
-    They come from asynchronous or probabilistic rules, and from nodes that were not recorded.
+    They come from probabilistic rules, and from nodes that were not recorded.
     """
     states, n = emissions.shape
     steps = data.pairs(path >= 0)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from markovbn.timeseries.evidence import Candidate, Evidence, flip_rate
+from markovbn.timeseries.evidence import Candidate, Evidence
 
 # Sets up to this size are all tried, as far as the work allows, since no part of a parity rule
 # hints at the whole. Larger sets grow from the best smaller ones.
@@ -38,7 +38,7 @@ def best_table(evidence: Evidence, most: int) -> Candidate:
 
 class _Search:
     def __init__(self, evidence: Evidence) -> None:
-        self.evidence, self.total = evidence, evidence.total
+        self.evidence = evidence
         self.n = evidence.states.shape[1]
         self.costs: dict[tuple[int, ...], float] = {}
         # For each state, its votes as they count towards the rows in which a node is on.
@@ -85,9 +85,8 @@ class _Search:
         Beforehand, size k has the odds e^-k, its sets are equally likely, and each row is a coin.
         """
         on, off = votes[:, 0], votes[:, 1]
-        q = flip_rate(np.minimum(on, off).sum(axis=0), self.total)
-        wrong, right = np.log(q), np.log1p(-q)
-        rows = np.logaddexp(on * right + off * wrong, on * wrong + off * right) - np.log(2)
+        wrong, right = self.evidence.prices(np.minimum(on, off).sum(axis=0))
+        rows = np.logaddexp(-on * right - off * wrong, -on * wrong - off * right) - np.log(2)
         return math.log(math.comb(self.n, size)) + size - rows.sum(axis=0)
 
 

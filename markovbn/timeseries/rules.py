@@ -8,33 +8,32 @@ from numpy.typing import NDArray
 from sklearn.utils.validation import check_is_fitted
 
 from markovbn._runtime.checks import Seed, check_count
-from markovbn._runtime.progress import progress_bar
 from markovbn.attractors.methods import basins
+from markovbn.chain.schemes import as_chain
 from markovbn.errors import InputError
 from markovbn.network.network import Network, numbered_nodes
-from markovbn.timeseries.base import BasinEstimator
+from markovbn.timeseries.base import BasinEstimator, Labelling
 from markovbn.timeseries.data import Recording, distinct_rows
-from markovbn.timeseries.evidence import Candidate, Evidence
-from markovbn.timeseries.formulas import best_formula
-from markovbn.timeseries.regulators import best_table
+from markovbn.timeseries.learning import learn_asynchronous, learn_synchronous
+from markovbn.timeseries.membership import memberships
 
 _TOLERATED_UNDETERMINED = 0.25
-# Flips count as dependent beyond this many standard errors, if the correlation also matters.
-_MISFIT_ERRORS = 5
-_MISFIT_CORRELATION = 0.05
 
 
 class RuleBasins(BasinEstimator):
     """Learn each node's rule and q, and take the exact basins of the learnt network.
 
-    The model is x(t + 1) = f(x(t)) with independent flips: synchronous updating, every node
-    recorded, no measurement noise. `fit` warns when the data contradicts that. Each rule is the
-    most probable among truth tables of any regulators and short AND/OR formulas.
+    The model is x(t + 1) = f(x(t)), at all nodes or at one drawn at random, followed by
+    independent flips: every node is recorded, with no measurement noise. `fit` warns when the data
+    contradicts that. Each rule is the most probable among truth tables of any regulators and short
+    AND/OR formulas.
 
     Parameters
     ----------
     max_regulators : int
         The most regulators of one rule, up to 20.
+    update : {"auto", "synchronous", "asynchronous"}
+        The scheme behind the data; by default it is told from the data.
     level : float
         The confidence level of the intervals.
     random_state : int or numpy.random.Generator, optional
@@ -50,13 +49,18 @@ class RuleBasins(BasinEstimator):
     weight_entropy_ : float
         The estimate of h(w). As in the other estimators, `entropy_` estimates h(ν).
     q_ : float
-        The share of values that went against their rule.
+        The probability of a flip, averaged over the nodes.
     rules_ : DataFrame
         For each node: its regulators, its own q, the rows of its truth table, and how many of
-        them are `undetermined`, since they were never seen or their votes were tied.
+        them are `undetermined`, since they were never seen or their votes were tied. Under
+        asynchronous updating, also the `rate` at which it is drawn.
     undetermined_ : float
         The share of the 2^n × n entries of the network's table that the data left open: those in
-        an undetermined row, and those in which some node has a value that it never took.
+        an undetermined row, and those in which some node has a value that it never took. It
+        takes the learnt regulators for granted.
+    unvisited_ : float
+        The share of the 2^n states that the series never left. There the simplest rules that fit
+        are extended, so a regulator that matters only there goes unnoticed.
 
     See Also
     --------
@@ -72,13 +76,19 @@ class RuleBasins(BasinEstimator):
     """
 
     def __init__(
-        self, *, max_regulators: int = 14, level: float = 0.95, random_state: Seed = None
+        self,
+        *,
+        max_regulators: int = 14,
+        update: str = "auto",
+        level: float = 0.95,
+        random_state: Seed = None,
     ) -> None:
         self.max_regulators = max_regulators
+        self.update = update
         self.level = level
         self.random_state = random_state
 
-    def _learn(self, data: Recording, doubts: list[str]) -> tuple[NDArray[np.int64], int]:
+    def _learn(self, data: Recording, doubts: list[str]) -> Labelling:
         most = check_count("max_regulators", self.max_regulators, least=1, most=20)
         nodes = data.names or numbered_nodes(data.values.shape[1])
         steps = data.pairs(data.observed)
@@ -88,61 +98,54 @@ class RuleBasins(BasinEstimator):
                 "learning rules needs steps with a value for every node; "
                 "HMMBasins can use partial ones"
             )
-        states, numbers, _ = distinct_rows(data.values[steps] == 1)
-        following = data.values[steps + 1]
-        flips = np.empty(following.shape, bool)
-        self._candidates: list[Candidate] = []
-        self._open: list[NDArray[np.bool_]] = []
-        with progress_bar("learning rules", len(nodes)) as advance:
-            for node, column in enumerate(following.T):
-                on, off = (np.bincount(numbers, column == value, len(states)) for value in (1, 0))
-                evidence = Evidence(states, on.astype(float), off.astype(float))
-                rule = _best_rule(evidence, most)
-                flips[:, node] = rule.table[evidence.rows(rule.regulators)][numbers] + column == 1
-                self._candidates.append(rule)
-                self._open.append(evidence.margins(rule.regulators) == 0)
-                advance(1)
-
-        self.network_ = self._network(nodes, [rule.table for rule in self._candidates])
-        self.basins_ = basins(self.network_)
+        before = data.values[steps]
+        learn = learn_asynchronous if self.update_ == "asynchronous" else learn_synchronous
+        self._learnt = learnt = learn(before, data.values[steps + 1], steps, most)
+        self.network_ = self._network(nodes, [rule.table for rule in learnt.rules])
+        self.basins_ = basins(self.network_, update=self.update_, rates=learnt.rates)
         self.weights_, self.weight_entropy_ = self.basins_.weights, self.basins_.entropy
-        known = (following >= 0).sum(axis=0)
-        self.q_ = float(flips.sum() / known.sum())
+        self.q_ = float(np.nanmean(learnt.q))
         self.rules_ = pd.DataFrame(
             {
-                "regulators": [tuple(nodes[i] for i in c.regulators) for c in self._candidates],
-                "q": flips.sum(axis=0) / np.where(known, known, np.nan),
-                "rows": [len(rows) for rows in self._open],
-                "undetermined": [int(rows.sum()) for rows in self._open],
+                "regulators": [tuple(nodes[i] for i in rule.regulators) for rule in learnt.rules],
+                "q": learnt.q,
+                "rows": [len(rows) for rows in learnt.open_rows],
+                "undetermined": [int(rows.sum()) for rows in learnt.open_rows],
             },
             pd.Index(nodes, name="node"),
         )
+        if self.update_ == "asynchronous":
+            self.rules_["rate"] = 1 / len(nodes) if learnt.rates is None else learnt.rates
         # A node that never varied may regulate anything unnoticed. It is nobody's regulator here.
-        frozen = (states.all(axis=0) | ~states.any(axis=0)).sum()
-        self.undetermined_ = float(
-            1 - np.mean([1 - rows.mean() for rows in self._open]) / 2.0**frozen
-        )
-        if _dependent(flips, steps):
+        frozen = int((np.ptp(before, axis=0) == 0).sum())
+        settled = np.mean([1 - rows.mean() for rows in learnt.open_rows])
+        self.undetermined_ = float(1 - settled * 0.5**frozen)
+        self.unvisited_ = 1 - len(distinct_rows(before)[0]) * 0.5 ** len(nodes)
+        if not learnt.fits:
             doubts.append(
-                "the departures from the learnt rules are not independent flips, so the rules and "
-                "q may be wrong. Measurement noise, unrecorded nodes, asynchronous updating and "
-                'the "instead" convention do that; HMMBasins allows for them'
+                f"the departures from the learnt {self.update_} rules are not independent flips, "
+                "so the rules and q may be wrong. Measurement noise, unrecorded nodes, "
+                'probabilistic rules and the "instead" convention do that; try HMMBasins'
             )
         if self.undetermined_ > _TOLERATED_UNDETERMINED:
             doubts.append(f"the data left {self.undetermined_:.0%} of the network undetermined")
         if not self.basins_.exact:
             doubts.append("the learnt network is too large for exact basins, so w is sampled")
-        return self._assign(data), len(self.weights_)
+        labels, counted = self._memberships(data)
+        return Labelling(labels, len(self.weights_), counted)
 
     def _assign(self, data: Recording) -> NDArray[np.int64]:
-        labels = np.full(len(data.values), -1)
+        return self._memberships(data)[0]
+
+    def _memberships(self, data: Recording) -> NDArray[np.int64]:
+        labels = np.full((2, len(data.values)), -1)
         if data.complete.any():
-            states, numbers, _ = distinct_rows(data.values[data.complete])
-            labels[data.complete] = self.basins_.basin_of(states)[numbers]
+            chain = as_chain(self.network_, self.update_, self._learnt.rates)
+            labels[:, data.complete] = memberships(self.basins_, chain, data.values[data.complete])
         return labels
 
     def _network(self, nodes: tuple[str, ...], tables: list[NDArray[np.bool_]]) -> Network:
-        read = ([nodes[i] for i in rule.regulators] for rule in self._candidates)
+        read = ([nodes[i] for i in rule.regulators] for rule in self._learnt.rules)
         return Network.from_truth_tables(
             dict(zip(nodes, zip(read, tables, strict=True), strict=True))
         )
@@ -159,9 +162,10 @@ class RuleBasins(BasinEstimator):
         for _ in range(draws if self.rules_.undetermined.any() else 0):
             tables = [
                 np.where(rows, rng.random(len(rows)) < 0.5, rule.table)
-                for rule, rows in zip(self._candidates, self._open, strict=True)
+                for rule, rows in zip(self._learnt.rules, self._learnt.open_rows, strict=True)
             ]
-            found.append(basins(self._network(self._nodes, tables)).entropy)
+            filled = self._network(self._nodes, tables)
+            found.append(basins(filled, update=self.update_, rates=self._learnt.rates).entropy)
         return min(found), max(found)
 
     def to_frame(self) -> pd.DataFrame:
@@ -169,31 +173,3 @@ class RuleBasins(BasinEstimator):
         return (
             super().to_frame().assign(weight=self.weights_, length=self.basins_.attractors.lengths)
         )
-
-
-def _best_rule(evidence: Evidence, most: int) -> Candidate:
-    table = best_table(evidence, most)
-    formula = best_formula(evidence, most)
-    return formula if formula.cost < table.cost else table
-
-
-def _dependent(flips: NDArray[np.bool_], steps: NDArray[np.int64]) -> bool:
-    """Whether flips come together, within a step or in consecutive steps."""
-    totals = flips.sum(axis=1)
-    rates = flips.mean(axis=0)
-    variance = (rates * (1 - rates)).sum()
-    if variance == 0:
-        return False
-    centred = totals - totals.mean()
-    follows = np.flatnonzero(np.diff(steps) == 1)
-    # Both have mean 0 under independence: products across steps, and across nodes in one step.
-    across_steps = centred[follows] * centred[follows + 1]
-    across_nodes = centred**2 - flips @ (1 - 2 * rates) - rates @ rates
-    return any(
-        abs(products.mean())
-        > max(
-            _MISFIT_ERRORS * products.std() / len(products) ** 0.5, _MISFIT_CORRELATION * variance
-        )
-        for products in (across_steps, across_nodes)
-        if len(products) > 1
-    )

@@ -1,4 +1,4 @@
-"""The truth about a simulated series, and how far an estimate is from it."""
+"""What an estimator said about a series, and how far that is from the truth."""
 
 from __future__ import annotations
 
@@ -9,13 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
-from markovbn.attractors.absorption import Absorption
 from markovbn.attractors.measures import entropy
-from markovbn.attractors.methods import basins
-from markovbn.chain.base import Chain
-from markovbn.chain.synchronous import SynchronousChain
 from markovbn.errors import InputError
-from markovbn.network.states import bits_to_index
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,31 +45,6 @@ def estimate_of(fitted: Any, labels: Any, steps: int) -> Estimate:
     h = float(getattr(fitted, "entropy_", entropy(shares)))
     low, high = getattr(fitted, "entropy_interval_", (np.nan, np.nan))
     return Estimate(labels, shares, h, float(getattr(fitted, "weight_entropy_", h)), (low, high))
-
-
-def true_labels(
-    model: Any, chain: Chain, states: NDArray[Any]
-) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    """Each step's likeliest attractor, and the shares that counting the steps gives.
-
-    As in ν, a state that can reach several attractors is split by its absorption probabilities.
-    """
-    if isinstance(chain, SynchronousChain):
-        found = basins(model)
-        labels = found.basin_of(states)
-        return labels, np.bincount(labels, minlength=len(found.weights)) / len(labels)
-    absorption = Absorption(chain)
-    indices = bits_to_index(states)
-    labels = absorption.owner[indices].astype(np.int64)
-    counts = np.bincount(labels[labels >= 0], minlength=absorption.count).astype(float)
-    undecided = np.flatnonzero(labels < 0)
-    best = np.zeros(len(undecided))
-    for attractor in range(absorption.count if len(undecided) else 0):
-        chances = absorption.right((absorption.closed == attractor) * 1.0)[0][indices[undecided]]
-        counts[attractor] += chances.sum()
-        labels[undecided[chances > best + 1e-9]] = attractor
-        best = np.maximum(best, chances)
-    return labels, counts / len(labels)
 
 
 def match(

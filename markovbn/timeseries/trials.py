@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 from sklearn.base import clone
 
 from markovbn.attractors.measures import entropy
+from markovbn.attractors.methods import basins
 from markovbn.chain.schemes import as_chain
 from markovbn.chain.simulation import simulate
 from markovbn.ensembles.tasks import task_seed
 from markovbn.errors import MarkovBNError
 from markovbn.longrun.occupancy import occupancy
-from markovbn.timeseries.scoring import Estimate, estimate_of, match, true_labels
+from markovbn.timeseries.membership import memberships
+from markovbn.timeseries.scoring import Estimate, estimate_of, match
 
 TRUE_LABELS = "true labels"
 SCORES = (
@@ -49,8 +51,9 @@ def run_trial(
 ) -> list[dict[str, Any]]:
     """One row for each estimator, and one for the true labels."""
     series = simulate(trial.model, trial.steps, trial.q, seed=trial.seed, **dynamics)
-    chain = as_chain(trial.model, dynamics["update"], dynamics["rates"])
-    labels, shares = true_labels(trial.model, chain, series.to_numpy())
+    scheme = {"update": dynamics["update"], "rates": dynamics["rates"]}
+    chain = as_chain(trial.model, **scheme)
+    labels, dealt = memberships(basins(trial.model, **scheme), chain, series.to_numpy())
     recorded = _record(series, trial)
     hidden = trial.unobserved
     settings = {
@@ -83,11 +86,10 @@ def run_trial(
                 row |= _scores(estimate, labels, trial)
         rows.append(row | {"warning": "; ".join(dict.fromkeys(str(w.message) for w in caught))})
 
-    h, counted = entropy(shares), occupancy(labels, len(shares))
-    # The interval is that of whole labels, so it does not hold for steps that were split.
-    whole = np.array_equal(shares, counted.shares)
-    floor = Estimate(labels, shares, h, h, counted.entropy_interval if whole else (np.nan, np.nan))
-    scores = _scores(floor, labels, trial) | {"n_basins": np.count_nonzero(shares)}
+    counted = occupancy(dealt, len(trial.nu))
+    shares, h = counted.shares, counted.entropy
+    scores = _scores(Estimate(labels, shares, h, h, counted.entropy_interval), labels, trial)
+    scores["n_basins"] = np.count_nonzero(shares)
     return [*rows, {"estimator": TRUE_LABELS, **settings, **scores, "warning": "", "failure": ""}]
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _JSON_VERSION = 1
 _ROWS_SHOWN = 12
+_FOR_KMEANS = ("tau", "criterion", "metric")
 _METHODS = {"hmm": "a hidden Markov model", "kmeans": "k-means", "rules": "rule learning"}
 
 # Gives the keywords of `read_series`.
@@ -75,7 +76,7 @@ def command(
     where that is in doubt, the message names the option to set.
     """
     given = {name: value for name, value in options.items() if value not in (None, ())}
-    settings = {name: given.pop(name) for name in ("tau", "criterion", "metric") if name in given}
+    settings: dict[str, Any] = {name: given.pop(name) for name in _FOR_KMEANS if name in given}
     if settings and method != "kmeans":
         raise InputError(f"--{next(iter(settings))} applies only to --method kmeans")
     if network and method != "rules":

@@ -19,6 +19,7 @@ from markovbn.plot.selection import BASIN_COLORS, heaviest
 from markovbn.timeseries.data import MISSING, as_recording
 
 _MOST_COLUMNS = 2000
+_PIXEL_ROWS = 400
 _MOST_NAMES = 60
 _MOST_BORDERS = 100
 _TINT_WHEN_OFF = 0.18
@@ -29,7 +30,7 @@ def series(
 ) -> Axes:
     """Draw the nodes against time, each step in the colour of its basin.
 
-    A node is dark while on, pale while off, and white where it is missing. The 8 most visited
+    A node is dark while on, pale while off, and white where it is missing. The most visited
     basins get a colour each. Beyond 2,000 steps, neighbouring steps are averaged.
 
     Parameters
@@ -72,6 +73,8 @@ def series(
     ax = axes_or_new(ax, (9, min(9, 1.4 + 0.22 * n)))
     kinds = kinds[numbers[start:stop]]
     picture = _picture(recording.values[start:stop], 1 - to_rgba_array(colors)[kinds, :3])
+    # Tall rows keep the smoothing along time from blurring one node into the next.
+    picture = picture.repeat(-(-_PIXEL_ROWS // n), axis=0)
     ax.imshow(picture, aspect="auto", extent=(start - 0.5, stop - 0.5, n - 0.5, -0.5))
     ax.hlines(np.arange(n - 1) + 0.5, start - 0.5, stop - 0.5, "white", lw=float(n <= _MOST_NAMES))
     borders = np.cumsum(recording.lengths)

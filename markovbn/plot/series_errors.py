@@ -16,8 +16,8 @@ _SETTINGS = ("q", "measurement_noise", "unobserved")
 _MARKERS = "osD^vP"
 _STYLES = ("-", "--", ":", "-.")
 _TITLES = {
-    "error_nu": "mean absolute error against h(ν), nats",
-    "error_w": "mean absolute error against h(w), nats",
+    "error_nu": "mean |error| in h(ν), nats",
+    "error_w": "mean |error| in h(w), nats",
     "total_variation": "mean total variation from ν",
     "agreement": "mean share of right labels",
 }

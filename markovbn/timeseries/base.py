@@ -13,19 +13,12 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from markovbn._runtime.checks import Seed, check_choice, check_number, make_rng
-from markovbn.attractors.measures import entropy
 from markovbn.errors import InputError, MarkovBNWarning
-from markovbn.longrun.occupancy import ENOUGH_SWITCHES, Occupancy, occupancy
+from markovbn.longrun.occupancy import occupancy
 from markovbn.network.network import numbered_nodes
 from markovbn.timeseries.contexts import looks_asynchronous
-from markovbn.timeseries.data import ENOUGH_TRANSITIONS, MISSING, Recording, as_recording
-
-# With this many perturbations a node, each node has almost surely been hit.
-_ENOUGH_KICKS = 5
-_LONGEST_PERIOD = 64
-# A basin that holds the series for fewer steps than this is easily taken for a transient.
-_SHORTEST_VISIT = 10
-_MANY_RARE_BASINS = 5
+from markovbn.timeseries.data import MISSING, Recording, as_recording
+from markovbn.timeseries.doubts import count_kicks, no_information, unseen_entropy, weak_support
 
 
 class Labelling(NamedTuple):
@@ -111,27 +104,18 @@ class BasinEstimator(ClusterMixin, BaseEstimator):
             split = occupancy(dealt, self.n_basins_, data.lengths, self.level)
             counted = replace(split, switches=counted.switches, entered_once=counted.entered_once)
         self.probabilities_, self.probability_intervals_ = counted.shares, counted.intervals
-        kicks = _kicks(data)
+        kicks = count_kicks(data)
         low, high = counted.entropy_interval
-        unseen = _unseen_entropy(min(kicks, transitions / _SHORTEST_VISIT), self.level)
+        unseen = unseen_entropy(kicks, transitions, self.level)
         self.entropy_, self.entropy_interval_ = counted.entropy, (low, high + unseen)
         self.n_switches_, self.effective_size_ = counted.switches, counted.effective_size
         self._activity = _mean_by_label(data.values, self.labels_, self.n_basins_)
-        if reason := _no_information(transitions, kicks / self.n_features_in_, counted):
+        if reason := no_information(transitions, kicks / self.n_features_in_, counted):
             doubts = [reason]
             self.entropy_interval_ = 0.0, self.n_features_in_ * float(np.log(2))
             self.probability_intervals_ = np.tile([0.0, 1.0], (self.n_basins_, 1))
-        elif counted.entropy > 0 and not counted.mixed:
-            doubts.append(
-                f"the series switched basins too seldom to support the estimate: "
-                f"{counted.switches:,} switches, worth about {counted.effective_size:,.0f} "
-                f"independent draws, where {ENOUGH_SWITCHES} of each are needed"
-            )
-        elif counted.entered_once >= max(_MANY_RARE_BASINS, counted.switches / 100):
-            doubts.append(
-                f"{counted.entered_once:,} basins were entered only once, so others were probably "
-                "never seen, and the entropy is too low; record a longer series"
-            )
+        elif reason := weak_support(transitions, counted):
+            doubts.append(reason)
         self.warnings_, self.reliable_ = tuple(doubts), not doubts
         for doubt in doubts:
             warnings.warn(doubt, MarkovBNWarning, stacklevel=2)
@@ -197,44 +181,3 @@ def _mean_by_label(
         for marks in (values == 1, values != MISSING)
     )
     return np.divide(ones, known, out=np.full(ones.shape, np.nan), where=known > 0)
-
-
-def _unseen_entropy(chances: float, level: float) -> float:
-    """The entropy of a basin rare enough to be missed in this many chances: the rule of three."""
-    share = min(0.5, -np.log1p(-level) / chances)
-    return entropy(np.array([share, 1 - share]))
-
-
-def _no_information(transitions: int, kicks_per_node: float, counted: Occupancy) -> str | None:
-    """Why the data says nothing about the entropy, if that is so."""
-    if transitions < ENOUGH_TRANSITIONS:
-        return (
-            f"the series is too short to estimate basins: it has {transitions} transitions, "
-            f"where {ENOUGH_TRANSITIONS} are the least and thousands are usual"
-        )
-    if counted.switches:
-        return None
-    if counted.entropy > 0:
-        return (
-            "no series ever switched basins, so the shares show where the series started, "
-            "not the long run"
-        )
-    if kicks_per_node < _ENOUGH_KICKS:
-        return (
-            "the series never switched basins and was too seldom perturbed to show "
-            "whether there are others"
-        )
-    return None
-
-
-def _kicks(data: Recording) -> float:
-    """How often the series began, or broke the rhythm that it keeps best."""
-    fewest = np.inf
-    for period in range(1, min(_LONGEST_PERIOD, data.lengths.max() // 2) + 1):
-        steps = data.pairs(data.observed, period)
-        if len(steps):
-            # One value is 0 and the other 1 exactly where they add up to 1.
-            broken = (data.values[steps] + data.values[steps + period] == 1).any(axis=1)
-            # A perturbation breaks the rhythm twice: against the past, and against the future.
-            fewest = min(fewest, broken.mean() * data.observed.sum() / 2)
-    return fewest + len(data.lengths)

@@ -45,7 +45,7 @@ def learn_synchronous(
     """Each next value is a vote for that row of the rule. `after` may have missing values."""
     states, numbers, _ = distinct_rows(before == 1)
     evidence = [
-        Evidence(states, *(_sums(numbers, column == value, states) for value in (1, 0)))
+        Evidence(states, _sums(numbers, column == 1, states), _sums(numbers, column == 0, states))
         for column in after.T
     ]
     rules, open_rows, targets = _search(evidence, most)
@@ -70,7 +70,8 @@ def learn_asynchronous(
         for marks in (changed, known & ~changed)
     )
     q = np.full(n, min(np.median(flip_rate(moves.sum(axis=0), len(before))) / 2, 0.25 / n))
-    shares, unequal, targets = np.full(n, 1 / n), False, None
+    shares, unequal = np.full(n, 1 / n), False
+    targets: NDArray[np.bool_] | None = None
     for _ in range(_ROUNDS):
         if targets is not None:
             # At the wrong rate, a slow node looks like an input that flips more than the others.
@@ -89,7 +90,8 @@ def learn_asynchronous(
         flips, calm = (moves * ~pending).sum(axis=0), ((moves + stays) * ~pending).sum(axis=0)
         q = (flips + 1) / (calm + 1 / flip_rate(flips.sum(), calm.sum()))
         q = np.minimum(q, 0.49)
-        shares, unequal = _shares(*((t * pending).sum(axis=0) for t in (moves, moves + stays)), q)
+        drawn, due = (moves * pending).sum(axis=0), ((moves + stays) * pending).sum(axis=0)
+        shares, unequal = _shares(drawn, due, q)
         if earlier is not None and np.array_equal(targets, earlier):
             break
     chances = q + pending[numbers] * shares * (1 - 2 * q)
@@ -140,7 +142,7 @@ def _sums(
 
 
 def _ratio(events: NDArray[np.number], trials: NDArray[np.number]) -> NDArray[np.float64]:
-    return events / np.where(trials, trials, np.nan)
+    return events.astype(float) / np.where(trials, trials, np.nan).astype(float)
 
 
 def _dependent(flips: NDArray[np.bool_], steps: NDArray[np.int64]) -> bool:

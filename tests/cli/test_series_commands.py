@@ -1,0 +1,69 @@
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import markovbn as mb
+from markovbn.cli.entry import main
+from tests.corpus import CORPUS, needs_corpus
+
+
+def run(*arguments, stdin=None):
+    return CliRunner().invoke(main, list(map(str, arguments)), input=stdin)
+
+
+def test_simulate_writes_the_series_of_the_library():
+    result = run("simulate", "cell_cycle", "--steps", "1e2", "--q", 0.1, "--seed", 3)
+    expected = mb.simulate(mb.datasets.cell_cycle(), 100, 0.1, seed=3)
+    assert mb.timeseries.read_series(io.StringIO(result.stdout)).equals(expected)
+
+
+def test_names_stay_text_and_come_back():
+    result = run("simulate", "-", "--steps", 3, stdin="`=1+1`, !B\nB, B")
+    assert result.stdout.startswith("step,'=1+1,B\n")
+    assert list(mb.timeseries.read_series(io.StringIO(result.stdout))) == ["=1+1", "B"]
+
+
+def test_from_a_model_to_a_series_and_back(tmp_path):
+    data, labels, learnt = (tmp_path / name for name in ("x.tsv", "labels.csv", "net.bnet"))
+    settings = "--q", 0.05, "--steps", 1500, "--replicates", 2, "--seed", 0
+    assert run("simulate", "two_node", *settings, "-o", data).exit_code == 0
+    outputs = "--labels", labels, "--network", learnt
+    report = json.loads(run("estimate", data, "--method", "rules", "--json", *outputs).stdout)
+    assert [basin["weight"] for basin in report["basins"]] == [0.25, 0.75]
+    assert (report["steps"], report["reliable"]) == (3000, True)
+    truth = mb.basins(mb.load(learnt)).basin_of(mb.timeseries.read_series(data))
+    assert np.array_equal(pd.read_csv(labels).basin, truth)
+    for options in [], ["--method", "kmeans", "--criterion", 2, "--tau", 3]:
+        assert run("estimate", "-", *options, stdin=data.read_text()).stdout.startswith("2 basins")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["estimate", "x.csv", "--tau", 3], "only to --method kmeans"),
+        (["estimate", "x.csv", "--network", "n.bnet"], "only to --method rules"),
+        (["estimate", "x.csv", "--labels", "x.csv"], "already reads"),
+        (["estimate", "x.csv", "--binarize", "otsu"], "--binarize takes"),
+        (["estimate", "x.csv"], "cannot read x.csv"),
+        (["simulate", "two_node", "--q", 2], "q must be"),
+        (["simulate", "two_node", "--steps", 0], "--steps"),
+    ],
+)
+def test_errors_are_one_message(arguments, cause):
+    result = run(*arguments)
+    assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1)
+    assert cause in result.stderr
+
+
+@needs_corpus
+@pytest.mark.parametrize("method", ["hmm", "kmeans", "rules"])
+def test_the_yeast_series_is_too_short(method):
+    path = CORPUS / "series" / "yeast.csv"
+    result = run("estimate", path, "--binarize", "kmeans", "--method", method)
+    assert result.exit_code == 0
+    assert "too short" in result.stdout
+    assert "too short" in result.stderr

@@ -1,0 +1,128 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.cluster import KMeans
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import markovbn as mb
+from markovbn import InputError, MarkovBNWarning
+from markovbn.timeseries import KMeansBasins, RuleBasins, compare_estimators
+from markovbn.timeseries.scoring import estimate_of, match
+
+NET = mb.parse("S, S\nA, S\nB, !A")
+
+
+def by_switch(X):
+    return 7 - 4 * X["S"]
+
+
+def compare(networks=NET, estimators=by_switch, **settings):
+    defaults = {"steps": 2000, "seed": 0, "n_jobs": 1}
+    return compare_estimators(networks, estimators, **defaults | settings)
+
+
+def test_scores_match_a_direct_computation():
+    net = mb.datasets.two_node()
+    table = compare(net, lambda X: np.zeros(len(X), int), q=0.1).set_index("estimator")
+    exact, truth, lumped = mb.stationary(net, 0.1), table.loc["true labels"], table.loc["<lambda>"]
+    labels = mb.basins(net).basin_of(mb.simulate(net, 2000, 0.1, seed=truth.seed))
+    shares = np.bincount(labels) / 2000
+    h = -shares @ np.log(shares)
+    assert truth.error_nu == pytest.approx(abs(h - exact.entropy))
+    assert truth.error_w == pytest.approx(abs(h - exact.basins.entropy))
+    assert truth.total_variation == pytest.approx(abs(shares - exact.nu).sum() / 2)
+    assert (truth.agreement, lumped.agreement, lumped.n_basins) == (1, shares[1], 1)
+    assert lumped.total_variation == pytest.approx(exact.nu[0])
+    assert lumped.covered is pd.NA
+
+
+def test_matching_is_one_to_one():
+    estimate = estimate_of(None, [5, 5, 5, 9, 9, 2, 2, -1], 8)
+    distance, agreement = match(estimate, np.array([0, 0, 0, 0, 0, 1, 1, 1]), np.array([0.6, 0.4]))
+    assert (distance, agreement) == pytest.approx((2 / 7, 5 / 8))
+
+
+def test_every_combination_and_every_kind_of_estimator():
+    estimators = [by_switch, make_pipeline(StandardScaler(), KMeans(2)), RuleBasins()]
+    table = compare({"one": NET}, estimators, q=[0.01, 0.02], steps=[1000, 2000], repeats=2)
+    assert len(table) == 4 * 8
+    assert (table.n_basins == 2).all()
+    assert (table.agreement > 0.9).all()
+    assert (table[table.estimator == "RuleBasins"].error_w == 0).all()
+    assert not hasattr(estimators[2], "labels_")
+
+
+def test_the_recording_is_degraded_but_not_the_truth():
+    seen = []
+
+    def spy(X):
+        seen.append(X)
+        return X.iloc[:, 0]
+
+    table = compare(estimators=spy, measurement_noise=[0, 0.1], unobserved=[0, 1, ["S", "B"]])
+    assert [X.shape[1] for X in seen] == [3, 2, 1] * 2
+    assert list(seen[2]) == ["A"]
+    assert (seen[0] != seen[3]).to_numpy().mean() == pytest.approx(0.1, abs=0.02)
+    assert table[table.estimator == "true labels"].entropy.nunique() == 1
+
+
+def test_workers_do_not_change_the_table():
+    from joblib import parallel_config
+
+    def run(n_jobs):
+        table = compare([NET, NET], KMeans(3), repeats=2, n_jobs=n_jobs)
+        return table.drop(columns="seconds")
+
+    with parallel_config(backend="loky"):
+        pd.testing.assert_frame_equal(run(1), run(2))
+
+
+@pytest.mark.parametrize(
+    ("text", "update"),
+    [
+        ("A, !B\nB, !A", "asynchronous"),
+        ("A, A | B, 0.3\nA, A, 0.7\nB, 0, 1", "synchronous"),
+        ("A, A | B, 0.3\nA, A, 0.7\nB, 0, 1", "asynchronous"),
+    ],
+)
+def test_random_chains_split_undecided_states(text, update):
+    net = mb.parse(text)
+    (row,) = compare(net, [], q=0.05, steps=20_000, update=update).itertuples()
+    found = mb.basins(net, update=update)
+    counts = mb.simulate(net, 20_000, 0.05, update=update, seed=row.seed).value_counts()
+    shares = sum(n * found.absorption_probabilities(state) for state, n in counts.items()) / 20_000
+    assert row.entropy == pytest.approx(-shares @ np.log(shares), abs=1e-3)
+    assert row.h_nu == pytest.approx(mb.stationary(net, 0.05, update=update).entropy)
+    assert row.total_variation < 0.04
+
+
+def test_warnings_and_failures_are_recorded():
+    with pytest.warns(MarkovBNWarning, match="1 of 2 fits failed"):
+        table = compare(estimators=KMeansBasins(10), steps=[5, 50])
+    assert "too short for tau" in table.failure[0]
+    assert np.isnan(table.error_nu[0])
+    assert "too short" in table.warning[2]
+
+
+def test_a_fault_in_an_estimator_names_it():
+    with pytest.raises(ValueError, match="one whole number") as caught:
+        compare(estimators={"mine": lambda X: [0.5]})
+    assert "'mine'" in caught.value.__notes__[0]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"networks": "m.bnet"}, "markovbn.load"),
+        ({"estimators": "hmm"}, "no estimator"),
+        ({"estimators": [by_switch, by_switch]}, "two estimators"),
+        ({"q": []}, "at least one"),
+        ({"measurement_noise": 2}, "measurement_noise"),
+        ({"unobserved": 3}, "leaves no node"),
+        ({"unobserved": "Z"}, "unknown node"),
+    ],
+)
+def test_bad_settings(settings, message):
+    with pytest.raises(InputError, match=message):
+        compare(**settings)

@@ -1,6 +1,6 @@
 """ν beside scipy's `eigs` on the full operator, and beside dense LAPACK.
 
-With ``--full``, `eigs` always runs to the end, which takes about an hour.
+With ``--full``, `eigs` always runs to the end, which takes far longer.
 """
 
 import math
@@ -92,8 +92,8 @@ def products_across_q():
     for q in levels:
         counts = [mb.stationary(net, q).products for net in nets]
         rows.append([f"{q:g}", min(counts), f"{statistics.median(counts):.0f}", max(counts)])
-    return f"""The number of products does not grow as q falls. On the {len(nets)} models of 18 and
-19 nodes, those for the error estimate included:
+    return f"""Products across q on the {len(nets)} models of 18 and 19 nodes, those for the error
+estimate included:
 
 {table(["q", "Fewest products", "Median", "Most"], rows)}
 """

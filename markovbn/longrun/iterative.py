@@ -18,7 +18,7 @@ from markovbn.longrun.steps import Steps
 if TYPE_CHECKING:
     from markovbn.longrun.ordered import OrderedJumps
 
-_WORK_VECTORS = 18
+_WORK_VECTORS = 21
 _LEAST_BASIS, _MOST_BASIS = 12, 120
 _BASIS_BYTES = 1 << 30
 _ALWAYS_FITS = 1 << 14
@@ -26,7 +26,7 @@ _MOST_REFINED_GROUPS = 2048
 _REFINEMENTS = 4
 _BINS = 8
 # For each state of the space, with the smallest workspace.
-LEAST_BYTES = 8 * (_WORK_VECTORS + _LEAST_BASIS + 2)
+LEAST_BYTES = 8 * (_WORK_VECTORS + _LEAST_BASIS)
 LEAST_NANOSECONDS = 300
 _NANOSECONDS_A_COLUMN = 100
 

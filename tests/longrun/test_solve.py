@@ -200,7 +200,7 @@ def test_limits_are_kept(n, limits, cause, update):
 
 @pytest.mark.parametrize("convention", CONVENTIONS)
 def test_the_peak_stays_within_the_memory_limit(convention):
-    net, limit = truth.lines(*truth.loop(15), "x, l0 & !x | !l0 & x"), 2.2e7
+    net, limit = truth.lines(*truth.loop(15), "x, l0 & !x | !l0 & x"), 2.6e7
     mb.stationary(net, 0.01, convention=convention)
     tracemalloc.start()
     try:

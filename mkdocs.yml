@@ -12,10 +12,14 @@ nav:
       - Command line: command-line.md
       - Model files: formats.md
       - Bundled models: datasets.md
+      - Noise and the long run: noise.md
+      - Time series: timeseries.md
+      - Large networks: large.md
       - Asynchronous and probabilistic models: nondeterministic.md
       - Random networks: ensembles.md
       - Sweeps: sweeps.md
       - Plots: plots.md
+  - The paper reproduced: paper.md
   - Limits: limits.md
   - Benchmarks: benchmarks.md
   - API reference:

@@ -48,9 +48,9 @@ class Settings:
     @property
     def seconds(self) -> float | None:
         """The time for each of w and ν. Without a fallback, a default would only lose work."""
-        if self.time_limit is None:
-            return _DEFAULT_SECONDS if self.fallback else None
-        return None if self.time_limit == math.inf else self.time_limit
+        if self.time_limit is not None or self.method == "sample":
+            return self.time_limit
+        return _DEFAULT_SECONDS if self.fallback else math.inf
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Report:
 
     @property
     def exact(self) -> bool:
-        """Whether nothing here is an estimate."""
+        """Whether w and ν are exact. Transient times may be estimated even so."""
         return self.basins.exact and (self.long_run is None or self.long_run.exact)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from markovbn.attractors.attractor import Attractor
 from markovbn.cli.analysis import Report
+from markovbn.network.network import Network
 
 _NARROWEST, _WIDEST = 60, 120
 _LINES_A_LIST = 3
@@ -22,17 +23,21 @@ def summary(report: Report, top: int, width: int) -> str:
 
 def _heading(report: Report, width: int) -> list[str]:
     net, found, long_run = report.net, report.basins, report.long_run
-    how = f"w by {found.method}"
+    method = "decision diagrams" if found.method == "symbolic" else found.method
+    how = f"w by {method}"
     if not found.exact:
         how = f"w is estimated by sampling {found.samples:,} trajectories"
     elif not report.exact:
-        how = f"w is exact, by {found.method}"
+        how = f"w is exact, by {method}"
     if long_run is not None and long_run.exact:
         how += f", ν by {long_run.method} (relative error below {_round_up(long_run.error)})"
     elif long_run is not None:
         how += "; ν is estimated by simulation"
+    if report.exact and found.transient_interval is not None:
+        how += "; the transient times are estimated"
     verdict = f"Exact: {how}." if report.exact else f"ESTIMATE, with 95% intervals: {how}."
-    setting = f"{report.model}: {_count(len(net.nodes), 'node')}, {found.update} updating"
+    model = "Standard input" if report.model == "-" else report.model
+    setting = f"{model}: {_count(len(net.nodes), 'node')}, {found.update} updating"
     if long_run is not None:
         from markovbn.longrun.result import describe_q
 
@@ -119,9 +124,11 @@ def _figures(report: Report) -> list[str]:
         ):
             rows[name] = "0, within the error" if equal else _figure(distance)
     rows["Mean transient"] = _figure(found.mean_transient, found.transient_interval)
-    longest = "Longest transient" + ("" if found.exact else " seen")
-    if found.exact and not isinstance(found.max_transient, int):
-        longest = longest if math.isnan(found.max_transient) else "Longest expected transient"
+    longest = "Longest transient"
+    if not found.exact or found.transient_interval is not None:
+        longest += " seen"
+    elif found.update != "synchronous" or not isinstance(report.net, Network):
+        longest = "Longest expected transient"
     rows[longest] = _figure(found.max_transient)
     if not found.exact:
         rows["Weight not yet seen"] = _figure(found.unseen)

@@ -118,6 +118,13 @@ def test_names_stay_text(monkeypatch):
     assert r"\x1b[2J, x\ry" in text("m")
 
 
+def test_a_large_model_is_exact_by_decision_diagrams():
+    data = as_json("-", "--exact", stdin=RELAY)
+    assert (data["exact"], data["method"]) == (True, "symbolic")
+    assert [entry["size"] for entry in data["attractors"]] == [2**39] * 2
+    assert "Longest transient 5" in " ".join(text("-", stdin=RELAY).split())
+
+
 def test_an_estimate_says_so_first_and_repeats_with_its_seed():
     arguments = ("-", "--method", "sample", "--samples", 2000)
     assert text(*arguments, stdin=RELAY).startswith("ESTIMATE")

@@ -12,13 +12,16 @@ from scipy.sparse.csgraph import dijkstra
 from markovbn.attractors.absorbing import basins_from
 from markovbn.attractors.absorption import Absorption
 from markovbn.attractors.linear.gth import EPS
+from markovbn.chain.asynchronous import AsynchronousChain
 from markovbn.chain.base import Chain
 from markovbn.chain.explicit import MatrixChain
 from markovbn.chain.graph import graph_of
 from markovbn.longrun.flow import Floats, Flow, Indices, Mask, Product, require, without
+from markovbn.longrun.random_kernels import gather_exactly
 
 _BYTES_PER_STATE = 300
 _BYTES_PER_EDGE = 30
+_PLAIN_STATES = 256
 _NANOSECONDS = 2000
 # Below this α the plain series is short, and 1 - leak would have lost digits of α.
 _LEAST_CALM = 0.2
@@ -56,7 +59,15 @@ class RandomFlow(Flow):
         return _BYTES_PER_STATE * self.chain.size + _BYTES_PER_EDGE * graph_of(self.chain).nnz
 
     def gather(self, mass: Floats) -> Floats:
-        return self.chain.push(mass) if mass.ndim == 1 else mass @ self._matrix
+        if mass.ndim > 1:
+            return mass @ self._matrix
+        # An asynchronous step reaches a state from its neighbours alone, so plain sums will do.
+        if len(mass) <= _PLAIN_STATES or isinstance(self.chain, AsynchronousChain):
+            return self.chain.push(mass)
+        graph = graph_of(self.chain)
+        sums = np.zeros((graph.shape[0], 2))
+        gather_exactly(graph.indptr, graph.indices, graph.data, mass, sums)
+        return sums[: len(mass), 0] + sums[: len(mass), 1]
 
     def spread(self, values: Floats) -> Floats:
         return self.chain.pull(values)

@@ -82,6 +82,17 @@ def test_a_rare_step_without_flips_keeps_its_digits(update):
         assert truth.relative_error(s.pi, dense.pi) <= s.error + dense.error
 
 
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_many_arrivals_at_one_state_keep_their_digits(as_matrix):
+    rules = ["a, a & b, 0.75", "a, a, 0.25", "b, a | b, 0.5", "b, !b, 0.5"]
+    small = truth.long_run(truth.matrices(truth.lines(*rules), 0.01)[1])
+    pi = functools.reduce(np.kron, [np.array([0.99, 0.01])] * 14 + [small])
+    net = truth.lines(*(f"x{i}, 0, 1" for i in range(14)), *rules)
+    model = mb.MatrixChain(mb.transition_matrix(net), nodes=net.nodes) if as_matrix else net
+    s = mb.stationary(model, 0.01, tol=2e-13)
+    assert truth.relative_error(s.pi, pi) <= s.error
+
+
 def test_a_long_cycle_keeps_its_digits():
     counter = mb.Network.from_successors(np.roll(np.arange(1 << 17), -1))
     s = mb.stationary(counter, 1e-9, tol=1e-12)

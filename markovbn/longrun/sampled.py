@@ -31,12 +31,13 @@ from markovbn.longrun.sampled_shares import Shares, estimate_shares
 from markovbn.network.network import Network
 from markovbn.network.probabilistic import AnyNetwork
 
-# The runs: as many as the steps allow, while each lasts this many expected flips of a node.
+# The runs: as many as the steps allow, while each lasts several times this many flips of a node.
 _RUNS, _FLIPS_A_RUN = (8, 256), 32
 # The states followed to their attractors, in a deterministic and in a random chain.
 _LOOKS, _RANDOM_LOOKS = 1 << 18, 1 << 14
-# The runs have mixed if no more of a feature's variance than this lies between them.
-_MAX_MEMORY = 0.1
+# The runs have mixed if no more of a feature's variance than this lies between them: the
+# part that was discarded then lasted four relaxation times. By default they go on to the second.
+_MAX_MEMORY, _AIMED_MEMORY = 0.25, 0.05
 _LEAST_STEPS = 256
 # By default the runs take at most this many word operations, some ten seconds' worth.
 _DEFAULT_WORK = 1 << 35
@@ -88,7 +89,7 @@ def sampled_stationary(
         stuck = [node for node in steady if noise.q[node] == 0]
         slowest = noise.q[noise.q > 0].min(initial=1.0)
         length = math.ceil(min(_FLIPS_A_RUN / slowest, 2.0**62))
-        count = _RUNS[1] if steps is None else int(np.clip(steps // length, *_RUNS))
+        count = _RUNS[1] if steps is None else int(np.clip(steps // (4 * length), *_RUNS))
         looks = (
             _LOOKS if shares is None and isinstance(model, Network) else _RANDOM_LOOKS
         ) // count
@@ -159,7 +160,7 @@ def _simulate(
             result = visits, done, memory_of(visits, runs.noisy.n, classes)
             states, length = seen[:, -1], 3 * length
             now = time.monotonic()
-            if result[2] <= _MAX_MEMORY / 2 or length > longest or 2 * now - began > until:
+            if result[2] <= _AIMED_MEMORY or length > longest or 2 * now - began > until:
                 break
             advance(1)
     if result is None:
@@ -178,7 +179,11 @@ def _notes(found: Shares, basins: Basins, count: int, length: int, quiet: bool) 
             "These shares still reflect the starts, so the intervals rule nothing out. "
             "Use more steps or a larger q."
         )
-    notes.append(f"ν is estimated from {count} runs of {length:,} steps each.")
+    runs = f"estimated from {count} runs of {length:,} steps each"
+    if basins.complete and basins.n_attractors == 1:
+        notes.append(f"With one attractor, ν is exactly 1. The activities are {runs}.")
+    else:
+        notes.append(f"ν is {runs}.")
     if quiet:
         notes.append("Some nodes never flip, so the long run may depend on the start.")
     if found.unlisted:

@@ -53,10 +53,10 @@ def estimate_shares(visits: Visits, basins: Basins, most: float, mixed: bool) ->
 
     several = basins.n_attractors > 1 or np.count_nonzero(nu) > 1
     mixed = mixed and (not several or counted.switches >= ENOUGH_SWITCHES)
-    if not mixed:
+    if basins.complete and not several:
+        nu[:], ends[:], lost, mixed = 1, 1, 0.0, True
+    elif not mixed:
         ends[:], low, high = (0, 1), 0.0, most
-    elif basins.complete and not several:
-        nu[:], ends[:], lost = 1, 1, 0.0
     return Shares(
         nu[:listed],
         ends[:listed].clip(max=1),

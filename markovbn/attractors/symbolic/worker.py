@@ -16,9 +16,10 @@ from collections.abc import Callable
 from typing import Any
 
 from markovbn.attractors.symbolic.diagrams import Problem, Space
+from markovbn.attractors.symbolic.parts import Part
 from markovbn.attractors.symbolic.probing import best_order
 from markovbn.attractors.symbolic.reachability import recurrent_state
-from markovbn.attractors.symbolic.search import Part, Search
+from markovbn.attractors.symbolic.search import Search
 from markovbn.attractors.symbolic.transients import outside_counts
 
 # Up to so many attractors are all listed. Of more, only the heaviest few are.
@@ -67,7 +68,7 @@ def solve_basins(problem: Problem, send: Send, other_orders: list[list[int]]) ->
     sizes: Counter[int] = Counter()
     for kind, count in whole.kinds.items():
         sizes[kind.sizes[0]] += count
-    send("weights", (dict(sizes), _heaviest(space, whole, sizes)))
+    send("weights", (dict(sizes), _heaviest(space, whole)))
     send("transients", outside_counts(space, search))
 
 
@@ -78,18 +79,13 @@ def solve_recurrent(problem: Problem, send: Send, questions: list[tuple[int, int
         send("answer", recurrent_state(space, free, state))
 
 
-def _heaviest(space: Space, whole: Part, sizes: Counter[int]) -> list[tuple[int, int, int]]:
+def _heaviest(space: Space, whole: Part) -> list[tuple[int, int, int]]:
     """The attractors to list: a state that leads to each, its length and its basin size."""
-    wanted = sizes.total() if sizes.total() <= _LIST_ALL else _LIST_HEAVIEST
-    ordered = sorted(sizes, reverse=True)
-    totals = itertools.accumulate(sizes[size] for size in ordered)
-    least = next(size for size, total in zip(ordered, totals, strict=True) if total >= wanted)
-    members = whole.members(least)
-    if wanted < sizes.total():
-        ties = (member for member in members if member[0].sizes[0] == least)
-        members = itertools.chain(whole.members(least + 1), ties)
+    kinds = sorted(whole.kinds, key=lambda kind: (-kind.sizes[0], kind.length))
+    members = ((kind, cycle) for kind in kinds for cycle in whole.members(kind))
+    wanted = _LIST_ALL if whole.kinds.total() <= _LIST_ALL else _LIST_HEAVIEST
     listed = []
-    for kind, states in itertools.islice(members, wanted):
-        listed.append((states[0], kind.length, kind.sizes[0]))
+    for kind, cycle in itertools.islice(members, wanted):
+        listed.append((cycle(0), kind.length, kind.sizes[0]))
         space.beat()
     return listed

@@ -76,7 +76,7 @@ The attractors, basin sizes and entropy are exact for **{len(solved)} of {len(kn
 {TARGET}), and the transient times as well for {timed}. Unsolved: {", ".join(unsolved)}.
 
 {len(filled)} of them have reference answers, and agree with those. They take
-{statistics.median(filled):.1f} s in the median and {max(filled):.1f} s at most. These are the others:
+{statistics.median(filled):.1f} s in the median and {max(filled):.1f} s at most. The others:
 
 {table(header, rows)}
 """

@@ -19,8 +19,8 @@ SIZES = ((1, 32), (33, 60), (61, 100), (101, 1000))
 def analyze(model):
     command = [sys.executable, "-m", "markovbn", "analyze", str(model_path(model)), "--json"]
     start = time.perf_counter()
-    output, peak = run_measured(command, HANG)
-    outcome = {"model": model, "seconds": time.perf_counter() - start, "peak": peak}
+    output, _ = run_measured(command, HANG)
+    outcome = {"model": model, "seconds": time.perf_counter() - start}
     if output:
         data = json.loads(output)
         del data["attractors"], data["nodes"]

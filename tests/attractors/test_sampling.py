@@ -162,6 +162,15 @@ def test_far_more_attractors_than_samples():
     assert f"{k} ln 2" in found.notes[0]
 
 
+def test_settings_with_many_attractors_get_more_samples_each():
+    swaps = [f"a{i}, b{i}\nb{i}, a{i}" for i in range(5)] + [f"u{i}, u{i}" for i in range(9)]
+    net = mb.parse("\n".join(swaps))
+    found = sample(net, samples=2**14)
+    assert found.notes[0].startswith("32 of the 2^9") and "too rare" in found.notes[1]
+    assert found.entropy == pytest.approx(mb.basins(net).entropy, abs=0.1)
+    assert found.entropy_interval[0] < mb.basins(net).entropy < found.entropy_interval[1]
+
+
 def test_inputs_alone_give_the_exact_entropy():
     found = sample(mb.parse("A, B & C\nB, B & C | B & !C"))
     assert found.entropy_interval == pytest.approx([2 * LN2] * 2) and found.unseen == 0

@@ -151,7 +151,7 @@ def test_too_many_attractors_are_counted_and_the_heaviest_listed():
 
 
 def test_cycles_beyond_the_room_to_list_them_are_still_counted(monkeypatch):
-    monkeypatch.setattr("markovbn.attractors.sampling.ends._LISTED_BYTES", 1 << 17)
+    monkeypatch.setattr(method, "_LISTED_BYTES", 1 << 17)
     found = mb.basins(loops(2, 3, 5, 7, 9, negated=range(5)), method="symbolic")
     assert found.mean_transient == 0
     assert found.n_attractors > len(found.attractors) > 0

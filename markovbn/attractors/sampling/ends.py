@@ -19,7 +19,6 @@ UNSETTLED, TOO_LARGE = 0, -1
 _BLOCK_LANES = 64 * 64
 # Word operations in one call of a kernel, which bounds the wait after Ctrl-C.
 _CALL_WORK = 1 << 26
-_LISTED_BYTES = 1 << 26
 
 
 class Ends(NamedTuple):
@@ -96,9 +95,9 @@ def in_calls(run: Callable[[int, int], object], steps: int, work: int) -> int:
     return steps
 
 
-def worth_listing(weights: NDArray[np.float64], lengths: Indices, n: int) -> Indices:
-    """The numbers, in order, of the heaviest attractors whose states fit in a modest table."""
-    room = _LISTED_BYTES // (8 + n // 8)
+def worth_listing(weights: NDArray[np.float64], lengths: Indices, n: int, n_bytes: int) -> Indices:
+    """The numbers, in order, of the heaviest attractors whose states fit in `n_bytes`."""
+    room = n_bytes // (8 + n // 8)
     fitting = np.flatnonzero((lengths > 0) & (lengths <= room))
     heaviest = fitting[np.argsort(-weights[fitting], kind="stable")]
     return np.sort(heaviest[np.cumsum(lengths[heaviest]) <= room])

@@ -47,10 +47,15 @@ class Tally:
         return float(1 - self._settled.sum() / self._drawn.sum())
 
     @property
+    def unseen_within(self) -> float:
+        """Good and Turing's estimate of the weight that went unseen within a drawn setting."""
+        shares = self._by_group(self._counts == 1) / self._drawn
+        return float(shares.mean()) if self._design.room else 0.0
+
+    @property
     def unseen(self) -> float:
-        """The weight of the settings not drawn, and Good and Turing's estimate within the rest."""
-        within = (self._by_group(self._counts == 1) / self._drawn).mean() * (self._design.room > 0)
-        return float(1 - self._covered + self._covered * within)
+        """The weight of the attractors not seen, in the drawn settings and in the others."""
+        return 1 - self._covered + self._covered * self.unseen_within
 
     def weights(self) -> tuple[Floats, Floats]:
         """Each attractor's weight and Clopper-Pearson interval; unsettled runs may yet join it."""

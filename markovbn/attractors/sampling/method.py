@@ -17,7 +17,7 @@ from markovbn.attractors.sampling.cycles import MAX_WINDOW, CycleSettler, Settli
 from markovbn.attractors.sampling.design import Design
 from markovbn.attractors.sampling.ends import TOO_LARGE, UNSETTLED, Ends, Settler, worth_listing
 from markovbn.attractors.sampling.estimates import Interval, Tally
-from markovbn.attractors.sampling.packing import Indices
+from markovbn.attractors.sampling.packing import Indices, Rows
 from markovbn.attractors.sampling.proofs import MemberLocator, RandomSettler
 from markovbn.attractors.sampling.walks_kernels import Floats
 from markovbn.attractors.symbolic.process import INSTALL, is_installed
@@ -29,6 +29,9 @@ _DEFAULT_WORK = 1 << 34
 _PILOT = 64
 _DEFAULT_MOST = {CycleSettler: 1 << 18, RandomSettler: 1 << 14}
 _BATCH = 1 << 14
+_LISTED_BYTES = 1 << 23
+# If a trial of a few settings leaves more than this unseen, fewer settings share the samples.
+_TRIAL_SETTINGS, _MUCH_UNSEEN, _FEW_SETTINGS = 8, 0.03, 32
 # The share of the time left in which trajectories run. The rest is for counting and listing.
 _RUNNING = 0.85
 
@@ -71,7 +74,7 @@ def sampled_basins(
     labels, states, lengths = ends.labelled()
     tally = Tally(design, groups, labels)
     weights, intervals = tally.weights()
-    listed = worth_listing(weights, lengths, design.n)
+    listed = worth_listing(weights, lengths, design.n, _LISTED_BYTES)
     attractors = settler.attractors(states[listed], lengths[listed])
     entropy, entropy_interval = tally.entropy()
     timed = ~np.isnan(ends.steps)
@@ -94,7 +97,7 @@ def sampled_basins(
         where = "; trap_spaces describes them" if len(spaces) == unlisted else ""
         notes.append(
             f"{unlisted:,} of those seen, of weight {np.delete(weights, listed).sum():.3g}, "
-            f"have too many states to list{where}. The entropy includes them."
+            f"are left out of the list for lack of room{where}. The entropy includes them."
         )
     return Basins(
         nodes=net.nodes,
@@ -125,7 +128,7 @@ def _follow(
     design: Design, settler: Settler, samples: int, rng: np.random.Generator, until: float
 ) -> tuple[Indices, Ends]:
     """Each trajectory's group and end. The groups take turns, so an early stop favours none."""
-    settings = design.settings(samples, rng)
+    settings = _settings(design, settler, samples, rng)
     batches: list[Ends] = []
     done, size = 0, max(2 * len(settings), min(_BATCH // 4, samples // 16), 16 * _PILOT)
     with progress_bar("sampling", samples) as advance:
@@ -144,6 +147,19 @@ def _follow(
     return np.arange(done) % len(settings), Ends(*map(np.concatenate, zip(*batches, strict=True)))
 
 
+def _settings(design: Design, settler: Settler, samples: int, rng: np.random.Generator) -> Rows:
+    """Many settings of the inputs; or a few, if each has more attractors than its samples find."""
+    settings = design.settings(samples, rng)
+    if len(settings) <= 2 * _FEW_SETTINGS:
+        return settings
+    groups = np.arange(_TRIAL_SETTINGS * (samples // len(settings))) % _TRIAL_SETTINGS
+    starts = design.starts(len(groups), rng, rng.permutation(settings)[groups])
+    labels = settler.settle(starts, running_until(0.25), timed=False).labelled()[0]
+    if Tally(design, groups, labels).unseen_within > _MUCH_UNSEEN:
+        return rng.permutation(settings)[:_FEW_SETTINGS]
+    return settings
+
+
 def _notes(
     design: Design, settler: Settler, tally: Tally, groups: Indices, ends: Ends, wanted: int
 ) -> list[str]:
@@ -155,6 +171,12 @@ def _notes(
         notes.append(
             f"{drawn:,} of the 2^{k} settings of the inputs were drawn, and only their attractors "
             f"are listed. The entropy covers all: the inputs contribute exactly {k} ln 2."
+        )
+    if tally.unseen_within > _MUCH_UNSEEN:
+        notes.append(
+            f"About {tally.unseen_within:.0%} of the weight{' within a setting' * bool(k)} lies in "
+            "attractors too rare to be seen, so the entropy may be well above the estimate. More "
+            "samples narrow the interval."
         )
     if tally.unsettled:
         if isinstance(settler, CycleSettler):

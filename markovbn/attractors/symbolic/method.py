@@ -26,6 +26,7 @@ _TRANSIENT_SECONDS, _TRANSIENT_MULTIPLE = 10.0, 3
 _LONG_SHARE, _LITTLE_PROGRESS = 0.15, 0.005
 # The share of the time left that the worker may use. The rest is for the list of attractors.
 _WORKING = 0.95
+_LISTED_BYTES = 1 << 26
 # Equally short orders can differ tenfold in time, so several are tried, for these numbers of nodes.
 _ORDERS, _WORTH_PROBING = 8, range(29, 200)
 
@@ -42,7 +43,7 @@ def symbolic_basins(net: Network, *, patient: bool = False, give_up: bool = Fals
     n, total = len(net.nodes), 1 << len(net.nodes)
     weights = np.array([size / total for *_, size in members])
     lengths = np.array([min(length, 1 << 62) for _, length, _ in members], np.int64)
-    kept = worth_listing(weights, lengths, n)
+    kept = worth_listing(weights, lengths, n, _LISTED_BYTES)
     settler = CycleSettler(net, int(lengths[kept].max(initial=MAX_WINDOW)))
     ends = settler.settle(ints_to_rows([members[i][0] for i in kept], n), timed=False)
     assert np.array_equal(ends.lengths, lengths[kept])

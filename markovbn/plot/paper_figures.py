@@ -43,7 +43,9 @@ def _examples(figure: Figure, arrows: pd.DataFrame) -> None:
                 ax.add_patch(Circle(1.17 * places[source], 0.15, fill=False, **style))
                 continue
             style |= {"arrowstyle": "-|>", "mutation_scale": 11, "shrinkA": 5, "shrinkB": 5}
-            style["connectionstyle"] = f"arc3,rad={-0.25 if added else 0}"
+            # Added arrows bend inwards, the short ones most, to keep clear of the loop.
+            steps = (target - source + n // 2) % n - n // 2
+            style["connectionstyle"] = f"arc3,rad={0.6 / steps if added else 0}"
             ax.add_patch(FancyArrowPatch(places[source], places[target], **style))
 
 
@@ -74,6 +76,7 @@ def _against_excess(figure: Figure, data: pd.DataFrame, names: dict[str, str], y
 def _freezing(figure: Figure, data: pd.DataFrame) -> None:
     names = {"frozen": "one fixed point, ", "one_attractor": "one attractor, "}
     _against_excess(figure, data, names, "probability")
+    figure.axes[0].set_ylim(top=1)
 
 
 def _entropy(figure: Figure, data: pd.DataFrame) -> None:
@@ -115,7 +118,7 @@ def _deviations(figure: Figure, data: pd.DataFrame) -> None:
 
 
 _FIGURES: dict[int, tuple[Callable[[Figure, pd.DataFrame], None], tuple[float, float]]] = {
-    1: (_examples, (8.5, 3)),
+    1: (_examples, (8.5, 3.3)),
     2: (_freezing, (8.5, 3.6)),
     3: (_entropy, (8.5, 3.6)),
     4: (_transients, (8.5, 3.6)),

@@ -25,8 +25,8 @@ _DEFAULT_SECONDS = 60.0
 _EXACT_SHARE = 0.7
 # Enumeration takes about this long for each setting of the nodes that rules read, on one core.
 _SECONDS_A_STATE = 5e-9
-# An enumeration this short is done before decision diagrams would have started.
-_QUICK_SECONDS = 0.5
+# Decision diagrams take about this long to start, so a shorter enumeration is never beaten.
+_QUICK_SECONDS = 1.0
 # No solve of a random chain takes less for each state and node.
 _LEAST_SECONDS_A_TRANSITION = 2e-8
 _ESTIMATE = 'estimate the basins with method="sample" or fallback=True'
@@ -111,7 +111,7 @@ class Request:
         if expected > _QUICK_SECONDS and not self._missing_extra():
             if expected > _seconds_left():
                 return self._symbolic(chain)
-            trial = min(expected / 2, _seconds_left() - expected)
+            trial = min(_QUICK_SECONDS + expected / 2, _seconds_left() - expected)
             found = _attempt(lambda: self._symbolic(chain), trial)
             if found is not None and found.complete and not math.isnan(found.mean_transient):
                 return found

@@ -8,7 +8,6 @@ Unless their length is given, the runs grow until each has forgotten where it be
 from __future__ import annotations
 
 import math
-import time
 import warnings
 from typing import Any
 
@@ -16,31 +15,23 @@ import numpy as np
 
 from markovbn._runtime.checks import Seed, check_count, check_number, make_rng
 from markovbn._runtime.deadline import time_budget
-from markovbn._runtime.progress import progress_bar
 from markovbn.attractors import methods
 from markovbn.attractors.result import Basins
 from markovbn.attractors.sampling.design import Design
 from markovbn.attractors.sampling.method import running_until
-from markovbn.attractors.sampling.packing import Rows
 from markovbn.chain.noise import PerNode, make_noise
 from markovbn.chain.updating import update_shares
-from markovbn.errors import InputError, MarkovBNWarning, TooLargeError
+from markovbn.errors import InputError, MarkovBNWarning
 from markovbn.longrun.result import Stationary
-from markovbn.longrun.sampled_runs import Runs, Visits, memory_of
+from markovbn.longrun.sampled_plan import DEFAULT_WORK, MAX_MEMORY, make_plan, simulate_runs
+from markovbn.longrun.sampled_runs import Runs
 from markovbn.longrun.sampled_shares import Shares, estimate_shares
 from markovbn.network.network import Network
 from markovbn.network.probabilistic import AnyNetwork
 
-# The runs: as many as the steps allow, while each lasts several times this many flips of a node.
-_RUNS, _FLIPS_A_RUN = (8, 256), 32
-# The states followed to their attractors, in a deterministic and in a random chain.
-_LOOKS, _RANDOM_LOOKS = 1 << 18, 1 << 14
-# The runs have mixed if no more of a feature's variance than this lies between them: the
-# part that was discarded then lasted four relaxation times. By default they go on to the second.
-_MAX_MEMORY, _AIMED_MEMORY = 0.25, 0.05
+# The states followed to their attractors: fewer in a random chain, or if nearly all end apart.
+_LOOKS, _FEW_LOOKS = 1 << 18, 1 << 14
 _LEAST_STEPS = 256
-# By default the runs take at most this many word operations, some ten seconds' worth.
-_DEFAULT_WORK = 1 << 35
 # From this many flipping inputs on, there are too many attractors to count the entropy directly.
 _MANY_INPUTS = 9
 
@@ -65,10 +56,8 @@ def sampled_stationary(
     """
     if not isinstance(model, AnyNetwork):
         raise InputError('method="sample" needs a network; use method="auto" for a matrix')
-    shares, noise = (
-        update_shares(model.nodes, update, rates),
-        make_noise(model.nodes, q, convention),
-    )
+    shares = update_shares(model.nodes, update, rates)
+    noise = make_noise(model.nodes, q, convention)
     design, rng = Design.of(model, shares, start), make_rng(seed)
     if steps is not None:
         steps = check_count("steps", steps, _LEAST_STEPS)
@@ -86,39 +75,29 @@ def sampled_stationary(
         runs = Runs(model, shares, noise, basins, rng)
         steady = Design.of(model, shares, None).inputs
         flipping = [node for node in steady if noise.q[node] > 0]
-        stuck = [node for node in steady if noise.q[node] == 0]
-        slowest = noise.q[noise.q > 0].min(initial=1.0)
-        length = math.ceil(min(_FLIPS_A_RUN / slowest, 2.0**62))
-        count = _RUNS[1] if steps is None else int(np.clip(steps // (4 * length), *_RUNS))
-        looks = (
-            _LOOKS if shares is None and isinstance(model, Network) else _RANDOM_LOOKS
-        ) // count
-        longest = _DEFAULT_WORK // (runs.noisy.step_work * (count // 64 + 8))
-        if steps is None:
-            length = min(max(length, 2 * looks), longest)
-        else:
-            length = longest = steps // count
-        starts = design.starts(count, rng)
-        classes = design.groups(starts, stuck)
-        visits, length, memory = _simulate(runs, starts, classes, length, longest, looks)
+        many_inputs = len(flipping) >= _MANY_INPUTS
+        quick = shares is None and isinstance(model, Network)
+        plan = make_plan(runs, noise, steps, _LOOKS if quick and not many_inputs else _FEW_LOOKS)
+        visits, length, memory = simulate_runs(runs, design, sorted({*steady} - {*flipping}), plan)
 
         most = design.room + len(steady) * math.log(2)
         most = math.log(basins.n_attractors) if basins.exact else most
-        found = estimate_shares(visits, basins, most, memory <= _MAX_MEMORY)
-        if found.mixed and len(flipping) >= _MANY_INPUTS:
-            # Each run's start is forgotten after a few correlation times.
-            settle = math.ceil(length * max(4 * memory, 0.1))
-            affordable = _DEFAULT_WORK * 16 // (settle * runs.noisy.step_work)
-            samples = int(np.clip(affordable, 1024, count * looks // 4))
+        found = estimate_shares(visits, basins, most, memory <= MAX_MEMORY)
+        notes = _notes(found, basins, plan.runs, length, bool((noise.q == 0).any()))
+        if found.mixed and many_inputs:
             free = design._replace(
                 inputs=sorted({*design.inputs, *flipping}),
                 given={node: v for node, v in design.given.items() if node not in flipping},
             )
-            better = runs.entropy_by_inputs(free, settle, samples, running_until())
-            if better is not None:
+            # A run forgets its start within a few correlation times.
+            run_in = math.ceil(length * max(4 * memory, 0.1))
+            affordable = 16 * DEFAULT_WORK // (run_in * runs.noisy.step_work)
+            samples = int(np.clip(affordable, 1024, _LOOKS // 4 if quick else _FEW_LOOKS // 4))
+            if better := runs.entropy_by_inputs(free, run_in, samples, running_until()):
                 found = found._replace(entropy=better[0], entropy_interval=better[1])
+            else:
+                notes.append("For lack of time h(ν) is only counted, which makes it too low.")
 
-    notes = _notes(found, basins, count, length, bool((noise.q == 0).any()))
     if not found.mixed:
         warnings.warn(notes[0], MarkovBNWarning, stacklevel=3)
     bits = np.unpackbits(visits.states, axis=2, count=design.n)
@@ -137,40 +116,6 @@ def sampled_stationary(
     )
 
 
-def _simulate(
-    runs: Runs, states: Rows, classes: np.ndarray, length: int, longest: int, looks: int
-) -> tuple[Visits, int, float]:
-    """The last visits, the steps of each run, and its `memory_of`. Earlier visits are run-in."""
-    until, done, result = running_until(0.7), 0, None
-    with progress_bar("simulating") as advance:
-        while True:
-            began = time.monotonic()
-            gap = max(1, 2 * length // 3 // looks)
-            kept = min(looks, 2 * length // 3 // gap)
-            # Half of the time is left for following the states to their attractors.
-            stop = (began + until) / 2
-            run_in = runs.look(states, max(0, length - done - gap * kept), 1, stop)
-            seen = runs.look(run_in[:, 0], gap, kept, stop) if run_in.size else run_in
-            if seen.shape[1] < (kept if result else 2):
-                break
-            visits = runs.visits(seen, until)
-            if (visits.labels < 0).all():
-                break
-            done = length - gap * (kept - seen.shape[1])
-            result = visits, done, memory_of(visits, runs.noisy.n, classes)
-            states, length = seen[:, -1], 3 * length
-            now = time.monotonic()
-            if result[2] <= _AIMED_MEMORY or length > longest or 2 * now - began > until:
-                break
-            advance(1)
-    if result is None:
-        raise TooLargeError(
-            "no simulated state reached an attractor in the steps and the time allowed. "
-            "Raise time_limit, or fix some nodes."
-        )
-    return result
-
-
 def _notes(found: Shares, basins: Basins, count: int, length: int, quiet: bool) -> list[str]:
     notes = []
     if not found.mixed:
@@ -184,6 +129,8 @@ def _notes(found: Shares, basins: Basins, count: int, length: int, quiet: bool) 
         notes.append(f"With one attractor, ν is exactly 1. The activities are {runs}.")
     else:
         notes.append(f"ν is {runs}.")
+    if not basins.exact:
+        notes.append("The attractors are those that sampling found, and w is an estimate too.")
     if quiet:
         notes.append("Some nodes never flip, so the long run may depend on the start.")
     if found.unlisted:

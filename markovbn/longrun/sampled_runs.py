@@ -55,7 +55,7 @@ class Runs:
     ) -> None:
         self.noisy = Walker(net, shares, noise)
         self._calm, self._settler = Walker(net, shares), make_settler(net, shares, rng)
-        self._basins, self._rng = basins, rng
+        self._basins, self.rng = basins, rng
         firsts = basins.attractors._states[basins.attractors._offsets[:-1]]
         if firsts.ndim == 1:
             firsts = np.packbits(index_to_bits(firsts, len(net.nodes)), axis=1)
@@ -65,7 +65,7 @@ class Runs:
         """The states after every `gap` steps, shape (runs, looks, bytes); fewer if time is up."""
         seen = []
         for _ in range(looks):
-            states, *_, finished = self.noisy.walk(states, gap, self._rng, until)
+            states, *_, finished = self.noisy.walk(states, gap, self.rng, until)
             if not finished:
                 break
             seen.append(states)
@@ -92,7 +92,7 @@ class Runs:
         estimate the rest, many runs must end in the same setting. So they are run once to learn
         the net flips, and again with the same flips from the starts that these lead there.
         """
-        rng, inputs = self._rng, design.mask(design.inputs)
+        rng, inputs = self.rng, design.mask(design.inputs)
         settings = design.settings(samples, rng)
         groups = np.arange(samples) % len(settings)
         starts = design.starts(samples, rng, settings[groups])
@@ -110,7 +110,7 @@ class Runs:
         """An exact solution knows the states that can reach only one attractor."""
         n, labels, lanes = self._calm.n, np.full(len(states), -1), np.arange(len(states))
         for sweeps in _SWEEPS:
-            states = self._calm.walk(states, sweeps * n, self._rng).states
+            states = self._calm.walk(states, sweeps * n, self.rng).states
             labels[lanes] = found = self._basins._locate(np.unpackbits(states, axis=1, count=n))
             lanes, states = lanes[found < 0], states[found < 0]
             if not len(lanes):
@@ -139,7 +139,7 @@ def memory_of(visits: Visits, n: int, classes: Indices) -> float:
     )
     classes = np.unique(classes[(labels >= 0).any(axis=1)], return_inverse=True)[1]
     freedom = len(means) - classes.max() - 1
-    if freedom < len(labels) // 4:
+    if freedom < max(1, len(labels) // 4):
         return math.inf
     centres = np.array([means[classes == each].mean(axis=0) for each in range(classes.max() + 1)])
     between = ((means - centres[classes]) ** 2).sum(axis=0) / freedom

@@ -31,7 +31,7 @@ def analyze(model):
 def outcomes(kept):
     lines = kept.read_text().splitlines() if kept and kept.exists() else []
     done = {outcome["model"]: outcome for outcome in map(json.loads, lines)}
-    for model in models():
+    for model, _ in sorted(models().items(), key=lambda item: -item[1]):
         if model not in done:
             done[model] = analyze(model)
             if kept:

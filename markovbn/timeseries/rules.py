@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from markovbn._runtime.checks import Seed, check_count
 from markovbn.attractors.methods import basins
+from markovbn.attractors.result import Basins
 from markovbn.chain.schemes import as_chain
 from markovbn.errors import InputError
 from markovbn.network.network import Network, numbered_nodes
@@ -37,7 +38,8 @@ class RuleBasins(BasinEstimator):
     level : float
         The confidence level of the intervals.
     random_state : int or numpy.random.Generator, optional
-        The search is deterministic; only `weight_entropy_range` draws at random.
+        The search is deterministic. Only `weight_entropy_range` draws at random, and the weights
+        of a network that is too large for exact ones.
 
     Attributes
     ----------
@@ -102,7 +104,7 @@ class RuleBasins(BasinEstimator):
         learn = learn_asynchronous if self.update_ == "asynchronous" else learn_synchronous
         self._learnt = learnt = learn(before, data.values[steps + 1], steps, most)
         self.network_ = self._network(nodes, [rule.table for rule in learnt.rules])
-        self.basins_ = basins(self.network_, update=self.update_, rates=learnt.rates)
+        self.basins_ = self._basins(self.network_)
         self.weights_, self.weight_entropy_ = self.basins_.weights, self.basins_.entropy
         self.q_ = float(np.nanmean(learnt.q))
         self.rules_ = pd.DataFrame(
@@ -132,6 +134,8 @@ class RuleBasins(BasinEstimator):
         if not self.basins_.exact:
             doubts.append("the learnt network is too large for exact basins, so w is sampled")
         labels, counted = self._memberships(data)
+        if lost := int((labels[data.complete] < 0).sum()):
+            doubts.append(f"{lost:,} steps lead to no listed attractor, so ν leaves them out")
         return Labelling(labels, len(self.weights_), counted)
 
     def _assign(self, data: Recording) -> NDArray[np.int64]:
@@ -143,6 +147,10 @@ class RuleBasins(BasinEstimator):
             chain = as_chain(self.network_, self.update_, self._learnt.rates)
             labels[:, data.complete] = memberships(self.basins_, chain, data.values[data.complete])
         return labels
+
+    def _basins(self, net: Network) -> Basins:
+        rates, seed = self._learnt.rates, self._draw_seed()
+        return basins(net, update=self.update_, rates=rates, fallback=True, seed=seed)
 
     def _network(self, nodes: tuple[str, ...], tables: list[NDArray[np.bool_]]) -> Network:
         read = ([nodes[i] for i in rule.regulators] for rule in self._learnt.rules)
@@ -165,7 +173,7 @@ class RuleBasins(BasinEstimator):
                 for rule, rows in zip(self._learnt.rules, self._learnt.open_rows, strict=True)
             ]
             filled = self._network(self._nodes, tables)
-            found.append(basins(filled, update=self.update_, rates=self._learnt.rates).entropy)
+            found.append(self._basins(filled).entropy)
         return min(found), max(found)
 
     def to_frame(self) -> pd.DataFrame:

@@ -48,8 +48,7 @@ class Design(NamedTuple):
         n, given = len(net.nodes), start_values(net.nodes, start)
         steady = {node for node, rules in enumerate(choices_of(net)) if _keeps(node, rules)}
         idle = set() if shares is None else set(np.flatnonzero(shares == 0).tolist())
-        plain = isinstance(net, Network) and not idle
-        deciding = set(reduce_network(net).relevant if plain else range(n))  # type: ignore[arg-type]
+        deciding = deciding_nodes(net) if isinstance(net, Network) and not idle else set(range(n))
         room = math.log(2) * len(deciding - steady - idle)
         return cls(n, given, sorted((steady | idle) - given.keys()), room)
 
@@ -86,6 +85,16 @@ class Design(NamedTuple):
         return np.unique(keys_of(states & self.mask(nodes)), return_inverse=True)[1]
 
 
+def deciding_nodes(net: Network) -> set[int]:
+    """Nodes whose values tell the attractors apart. Wide rules are taken to use all they read."""
+    if all(rule.has_cheap_table for rule in net._rules):
+        return set(reduce_network(net).relevant)
+    nodes = set(range(len(net.nodes)))
+    while (read := set().union(*(net._regulators[node] for node in nodes))) != nodes:
+        nodes = read
+    return nodes
+
+
 def start_values(nodes: tuple[str, ...], start: Any) -> dict[int, int]:
     """The node values that a start prescribes, by position."""
     if start is None:
@@ -104,9 +113,9 @@ def start_values(nodes: tuple[str, ...], start: Any) -> dict[int, int]:
 
 
 def _keeps(node: int, rules: Any) -> bool:
-    """Whether every rule copies the node, however it is written."""
+    """Whether every rule copies the node, however it is written, unless it is very wide."""
     for rule, read, _ in rules:
-        if node not in read:
+        if node not in read or not rule.has_cheap_table:
             return False
         plain, matter = drop_ignored(rule)
         if plain != COPY or read[matter[0]] != node:

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from markovbn._runtime.deadline import current_deadline
+from markovbn.attractors.sampling.design import deciding_nodes
 from markovbn.attractors.symbolic.order_kernels import anneal
 from markovbn.network.network import Network
-from markovbn.network.reduction import reduce_network
 
 # Any order will do for so few nodes.
 _FEW = 16
@@ -27,7 +27,7 @@ def variable_orders(net: Network, seeds: Sequence[int]) -> list[list[int]]:
     n = len(net.nodes)
     if n <= _FEW:
         return [list(range(n)) for _ in seeds]
-    relevant = set(reduce_network(net).relevant)
+    relevant = deciding_nodes(net)
     inputs = {node for node, read in enumerate(net._regulators) if read == (node,)}
     entries = []
     for node, read in enumerate(net._regulators):

@@ -51,8 +51,8 @@ def _attractors(core: Network) -> Attractors:
         found = basins(core)
     except TooLargeError as error:
         raise TooLargeError(f"{task}, which is out of reach. {_ADVICE}") from error
-    if not found.exact:
-        raise TooLargeError(f"{task}, which could only be sampled. {_ADVICE}")
+    if not found.complete:
+        raise TooLargeError(f"{task}, which are too many to list. {_ADVICE}")
     return found.attractors
 
 

@@ -17,7 +17,7 @@ from markovbn.attractors.methods import basins as find_basins
 from markovbn.chain.simulation import trajectory
 from markovbn.ensembles.grid import Point, check_column
 from markovbn.ensembles.relevance import structure
-from markovbn.errors import InputError
+from markovbn.errors import InputError, TooLargeError
 from markovbn.network.network import Network
 from markovbn.network.sensitivity import sensitivity
 from markovbn.network.wiring import excess
@@ -39,6 +39,22 @@ def _basins(net: Any, update: str = "synchronous", method: str = "auto") -> Basi
     return found
 
 
+def _lengths(basins: Basins) -> NDArray[np.int64]:
+    """The length of every attractor. Decision diagrams can count more of them than they list."""
+    if not basins.complete:
+        raise TooLargeError(
+            "this network has too many attractors to list, and a measure needs them all"
+        )
+    return basins.attractors.lengths
+
+
+def _known(transient: float, basins: Basins) -> float:
+    # As a missing value it would drop the slowest networks from the mean.
+    if math.isnan(transient):
+        raise TooLargeError(" ".join(["this network's transients are unknown.", *basins.notes]))
+    return transient
+
+
 def _stationary(net: Any, q: float, convention: str = "after", update: str = "synchronous") -> Any:
     from markovbn.longrun.solve import stationary
 
@@ -52,7 +68,7 @@ def _visits(
     if basins.update != "synchronous" or not isinstance(net, Network):
         raise InputError("visits to basins are counted in deterministic, synchronous networks only")
     steps = check_count("steps", steps, 1)
-    counts = np.zeros(len(basins.weights))
+    counts = np.zeros(len(_lengths(basins)))
     for states in trajectory(net, steps, q, convention=convention, seed=seed):
         counts += np.bincount(basins._locate(states), minlength=len(counts))
     return counts / steps
@@ -68,17 +84,17 @@ _SHARED: dict[str, Callable[..., Any]] = {
 SUPPLIED = ("seed", *_SHARED)
 
 _BUILT_IN: dict[str, Callable[..., Any]] = {
-    "attractors": lambda net, basins: len(basins.weights),
+    "attractors": lambda net, basins: basins.n_attractors,
     "entropy": lambda net, basins: basins.entropy,
     "entropy_if_several": lambda net, basins: (
-        basins.entropy if len(basins.weights) > 1 else math.nan
+        basins.entropy if basins.n_attractors > 1 else math.nan
     ),
-    "mean_transient": lambda net, basins: basins.mean_transient,
-    "max_transient": lambda net, basins: basins.max_transient,
-    "mean_length": lambda net, basins: basins.attractors.lengths.mean(),
-    "max_length": lambda net, basins: basins.attractors.lengths.max(),
-    "one_attractor": lambda net, basins: len(basins.weights) == 1,
-    "frozen": lambda net, basins: len(basins.weights) == 1 and basins.attractors.lengths[0] == 1,
+    "mean_transient": lambda net, basins: _known(basins.mean_transient, basins),
+    "max_transient": lambda net, basins: _known(basins.max_transient, basins),
+    "mean_length": lambda net, basins: _lengths(basins).mean(),
+    "max_length": lambda net, basins: _lengths(basins).max(),
+    "one_attractor": lambda net, basins: basins.n_attractors == 1,
+    "frozen": lambda net, basins: basins.n_attractors == 1 and _lengths(basins)[0] == 1,
     "sensitivity": lambda net: sensitivity(net),
     "wiring_excess": lambda net: excess(net),
     "frozen_nodes": lambda net, structure: len(structure.frozen),

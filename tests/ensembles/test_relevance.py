@@ -135,5 +135,9 @@ def test_bad_arguments():
         structure("model.bnet")
     with pytest.raises(mb.InputError, match="'structural', 'exact'"):
         structure(loop(2), method="quick")
-    with pytest.raises(mb.TooLargeError, match=r'200 relevant nodes.*method="structural"'):
-        structure(loop(200), method="exact")
+
+
+def test_the_exact_method_refuses_a_partial_list_of_attractors():
+    inputs = mb.parse("\n".join(f"x{i}, x{i}" for i in range(40)))
+    with pytest.raises(mb.TooLargeError, match=r'40 relevant nodes.*method="structural"'):
+        structure(inputs, method="exact")

@@ -107,6 +107,17 @@ def test_the_table_is_the_same_on_a_dask_cluster(tmp_path):
     assert_frame_equal(remote.assign(here=True), run(nk_network, GRID, 5, measures))
 
 
+def test_attractors_that_are_counted_but_not_listed():
+    pytest.importorskip("oxidd")
+
+    def inputs(n, seed):
+        return mb.parse("\n".join(f"x{i}, x{i}" for i in range(n)))
+
+    assert sweep(inputs, {"n": 40}, 1, "attractors", n_jobs=1).attractors[0] == 2**40
+    with pytest.raises(mb.TooLargeError, match="too many attractors to list"):
+        sweep(inputs, {"n": 40}, 1, "mean_length", n_jobs=1)
+
+
 def test_a_failure_names_its_network():
     with pytest.raises(ZeroDivisionError) as caught:
         run(nk_network, {"n": 4}, 1, {"bad": lambda net: 1 / 0})

@@ -1,6 +1,7 @@
 """Exact synchronous weights by enumeration, beside BoolNet and BoolForge."""
 
 import statistics
+import sys
 import time
 import warnings
 
@@ -22,7 +23,7 @@ net <- suppressWarnings(loadNetwork(commandArgs(TRUE)[1]))
 seconds <- system.time(found <- getAttractors(net, returnTable = TRUE))[["elapsed"]]
 cat(seconds, length(found$attractors))
 """
-PEER_TIMEOUT = 180
+PEER_TIMEOUT = 40
 
 
 def ours(model):
@@ -58,16 +59,20 @@ def beside_peers():
     for model, n in sorted(models(20, 26).items(), key=lambda item: item[1]):
         (seconds, count), peak = in_fresh_process(ours, model)
         output, boolnet_peak = run_r(BOOLNET, str(model_path(model)), timeout=PEER_TIMEOUT)
-        boolnet_seconds, boolnet_count = map(float, output.split())
+        boolnet_seconds, boolnet_count = map(float, output.split()) if output else (None, count)
         assert boolnet_count == count, f"BoolNet finds other attractors in {model}"
         forge_seconds, forge_peak = in_fresh_process(boolforge, model, timeout=PEER_TIMEOUT)
-        speedups.append(boolnet_seconds / seconds)
-        memory_shares.append(peak / boolnet_peak)
+        if boolnet_seconds:
+            speedups.append(boolnet_seconds / seconds)
+            memory_shares.append(peak / boolnet_peak)
         forge_speedups += [forge_seconds / seconds] if forge_seconds else []
-        forge = f"{forge_speedups[-1]:.0f}" if forge_seconds else "no answer"
-        peaks = (f"{size / 1e6:,.0f}" for size in (peak, boolnet_peak, forge_peak))
-        timing = f"{1e3 * seconds:.1f}", f"{1e9 * seconds / 2**n:.2f}", f"{speedups[-1]:.0f}"
+        forge = f"{forge_speedups[-1]:.0f}" if forge_seconds else "stopped"
+        sizes = peak, boolnet_seconds and boolnet_peak, forge_seconds and forge_peak
+        peaks = (f"{size / 1e6:,.0f}" if size else "" for size in sizes)
+        ratio = f"{speedups[-1]:.0f}" if boolnet_seconds else "stopped"
+        timing = f"{1e3 * seconds:.1f}", f"{1e9 * seconds / 2**n:.2f}", ratio
         rows.append([model, n, *timing, forge, *peaks])
+        print(*rows[-1], file=sys.stderr)
     header = ["Model", "Nodes", "ms", "ns a state", "× BoolNet", "× BoolForge"]
     header += ["MB", "MB, BoolNet", "MB, BoolForge"]
     smaller = sum(share < 1 for share in memory_shares)
@@ -76,13 +81,14 @@ def beside_peers():
 `python -m benchmarks.weights`. From loaded rules to weights and transients, with warm kernels:
 `basins(net, method="enumeration")` on both cores (best of five), BoolNet's `getAttractors`, and
 BoolForge's `get_attractors_synchronous_exact` with `get_transient_lengths_exact`. Each runs in its
-own process, and MB is that process's peak, the language runtime included.
+own process, and MB is that process's peak, the language runtime included. A peer that has no
+answer after {PEER_TIMEOUT} s is stopped, and left out of the medians.
 
 {table(header, rows)}
 
 The median is **{statistics.median(speedups):.0f} times BoolNet's speed** (target 50) and
 {statistics.median(forge_speedups):.0f} times BoolForge's. The peak memory is below BoolNet's on
-{smaller} of {len(rows)} models, with a median of {statistics.median(memory_shares):.2f} times.
+{smaller} of {len(speedups)} models, with a median of {statistics.median(memory_shares):.2f} times.
 Python with numba and the kernels takes {floor / 1e6:.0f} MB by itself, and R
 with BoolNet {boolnet_floor / 1e6:.0f} MB, which decides the smallest models.
 """
@@ -119,6 +125,7 @@ def large_cases():
         name = {"loop": "loop", "model": f"model {size}"}.get(kind, f"random, K = {kind}")
         figures = f"{seconds:.2f}", f"{1e9 * seconds / 2**n:.2f}", f"{peak / 1e9:.2f}"
         rows.append([name, n, f"{count:,}", *figures])
+        print(*rows[-1], file=sys.stderr)
     return f"""### Large state spaces and large images
 
 The image of a loop is its whole state space, and that of a chaotic network a good part of it. The

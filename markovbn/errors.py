@@ -56,3 +56,8 @@ class MissingExtraError(MarkovBNError, ImportError):
 
 class MarkovBNWarning(UserWarning):
     """A result or a reading that deserves a second look."""
+
+
+def cause_of(error: Exception) -> str:
+    """An error's first sentence. The rest is advice for those who called that stage directly."""
+    return str(error).split(". ")[0].rstrip(".")

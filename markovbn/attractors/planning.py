@@ -17,7 +17,7 @@ from markovbn.attractors.enumeration import enumerate_basins
 from markovbn.attractors.result import Basins
 from markovbn.chain.base import Chain
 from markovbn.chain.synchronous import MAX_NODES, SynchronousChain
-from markovbn.errors import ConvergenceError, InputError, TooLargeError
+from markovbn.errors import ConvergenceError, InputError, TooLargeError, cause_of
 from markovbn.network.probabilistic import AnyNetwork
 
 _DEFAULT_SECONDS = 60.0
@@ -60,7 +60,7 @@ class Request:
                 with time_budget(_EXACT_SHARE * _seconds_left() if falls_back else None):
                     found = self._exact()
             except (TooLargeError, ConvergenceError) as error:
-                cause = _cause(error)
+                cause = cause_of(error)
                 if not falls_back:
                     if isinstance(error, ConvergenceError):
                         raise
@@ -188,8 +188,3 @@ def _attempt(run: Callable[[], Basins], seconds: float | None) -> Basins | None:
     with suppress(TooLargeError), time_budget(seconds):
         return run()
     return None
-
-
-def _cause(error: Exception) -> str:
-    """An error's first sentence. The rest is advice for those who called that stage directly."""
-    return str(error).split(". ")[0].rstrip(".")

@@ -14,7 +14,7 @@ from markovbn._runtime.deadline import time_budget
 from markovbn.attractors.methods import METHODS, basins
 from markovbn.attractors.result import Basins
 from markovbn.chain.noise import make_noise
-from markovbn.errors import ConvergenceError, InputError, MarkovBNWarning, TooLargeError
+from markovbn.errors import ConvergenceError, InputError, MarkovBNWarning, TooLargeError, cause_of
 from markovbn.network.probabilistic import AnyNetwork
 from markovbn.network.sensitivity import sensitivity
 
@@ -99,15 +99,10 @@ def with_distributions(report: Report) -> Report:
             attractors._part(0, len(attractors))
     except (ConvergenceError, TooLargeError) as error:
         unknown = replace(attractors, _distribution=np.full(attractors._offsets[-1], math.nan))
-        note = f"The distributions within the attractors are not known, because {_cause(error)}."
+        note = f"The distributions within the attractors are not known, because {cause_of(error)}."
         found = replace(report.basins, attractors=unknown)
         return replace(report, basins=found, notes=(*report.notes, note))
     return report
-
-
-def _cause(error: Exception) -> str:
-    """An error's first sentence. The rest is advice for Python."""
-    return str(error).split(". ")[0].rstrip(".")
 
 
 def _check(net: AnyNetwork, settings: Settings) -> None:
@@ -159,7 +154,7 @@ def _solve(
         except TooLargeError as error:
             if not settings.fallback:
                 raise
-            notes.append(f"ν is estimated by simulation, because {_cause(error)}.")
+            notes.append(f"ν is estimated by simulation, because {cause_of(error)}.")
 
     from markovbn.longrun.sampled import sampled_stationary
 

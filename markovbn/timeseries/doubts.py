@@ -14,6 +14,11 @@ _SHORTEST_VISIT = 10
 _FLEETING_VISIT = 4
 _MANY_RARE_BASINS = 5
 
+BY_PERSISTENCE_ALONE = (
+    "the series is asynchronous, where this estimator judges only by how long a pattern lasts, "
+    "so it may merge or split basins and its intervals often miss; compare with RuleBasins"
+)
+
 
 def unseen_entropy(kicks: float, transitions: int, level: float) -> float:
     """The entropy of a basin rare enough to have been missed: the rule of three."""

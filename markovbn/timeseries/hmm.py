@@ -9,6 +9,7 @@ from markovbn._runtime.checks import Seed, check_count
 from markovbn.timeseries.base import BasinEstimator, Labelling, number_by_share, relabel
 from markovbn.timeseries.bernoulli import BernoulliHMM
 from markovbn.timeseries.data import Recording
+from markovbn.timeseries.doubts import BY_PERSISTENCE_ALONE
 from markovbn.timeseries.persistence import asynchronous_horizon, lagged_counts, merge_fleeting
 from markovbn.timeseries.phases import group_states, seed_patterns
 
@@ -84,6 +85,7 @@ class HMMBasins(BasinEstimator):
         path = model.likeliest_states(data)
         if stepwise:
             # Any state may stay put for a while, so only the time that it holds can tell.
+            doubts.append(BY_PERSISTENCE_ALONE)
             horizon = asynchronous_horizon(data)
             counts = lagged_counts(data, path, len(patterns), horizon)
             groups = merge_fleeting(counts, 1 / np.e, 2 * horizon)

@@ -14,6 +14,7 @@ from markovbn.errors import InputError
 from markovbn.timeseries.base import BasinEstimator, Labelling, number_by_share, relabel
 from markovbn.timeseries.clusters import COSTS, Clustering, cluster, nearest
 from markovbn.timeseries.data import Recording, distinct_rows
+from markovbn.timeseries.doubts import BY_PERSISTENCE_ALONE
 from markovbn.timeseries.persistence import asynchronous_horizon, lagged_counts, merge_fleeting
 from markovbn.timeseries.profiles import SHORTEST_TAU, choose_tau, window_profiles
 
@@ -144,6 +145,8 @@ class KMeansBasins(BasinEstimator):
                     )
             path = relabel(profiles.path, nearest(profiles.points, best.centers, self._metric)[0])
             found = _partition(profiles, best, np.arange(len(best.centers)), path)
+        if self.update_ == "asynchronous":
+            doubts.append(BY_PERSISTENCE_ALONE)
         self.tau_ = found.profiles.tau
         self.cluster_centers_, self.cluster_basins_ = found.centers, found.basins
         return Labelling(found.labels, int(found.basins.max()) + 1)

@@ -1,5 +1,6 @@
 import functools
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -220,7 +221,9 @@ def test_rules_warn_when_their_model_is_wrong():
 def test_asynchronous_series_are_recognised(kind):
     net = mb.parse("S, S\nA, S\nB, !A\nC, 0\nD, C")
     X = mb.simulate(net, 8000, q=0.005, update="asynchronous", seed=0)
-    fitted = kind(random_state=0).fit(X)
+    with warnings.catch_warnings(action="ignore", category=MarkovBNWarning):
+        fitted = kind(random_state=0).fit(X)
+    assert any("often miss" in doubt for doubt in fitted.warnings_) == (kind is not RuleBasins)
     assert (fitted.update_, fitted.n_basins_) == ("asynchronous", 2)
     assert abs(np.mean(fitted.labels_ == X.S) - 0.5) > 0.42
 

@@ -35,7 +35,7 @@ def check_count(name: str, value: Any, least: int = 0, most: int | None = None) 
 
 def check_number(name: str, value: Any, least: float, most: float) -> float:
     """`value` as a float, if it lies in the closed range."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    real = type(value) is float or (isinstance(value, numbers.Real) and type(value) is not bool)
     if not real or not least <= value <= most:
         raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}")
     return float(value)

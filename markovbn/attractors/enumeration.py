@@ -58,7 +58,8 @@ def enumerate_basins(chain: SynchronousChain, parts: Decomposition | None = None
     """The basins of `chain`; pass its decomposition if it is at hand."""
     if chain.size <= _SMALL:
         cells, states, offsets, longest = _walk(chain, chain.successors)
-        sizes, steps = np.bincount(cells[:, TAG]), int(cells[:, VALUE].sum())
+        sizes = np.zeros(len(offsets) - 1, np.int64)
+        steps = kernels.tally_all.for_steps(chain.size)(cells, sizes)
     else:
         states, offsets, sizes, steps, longest = _through_image(chain, parts)
     attractors = Attractors(chain.nodes, states, offsets)

@@ -113,6 +113,16 @@ def tally(
     return total
 
 
+@kernel
+def tally_all(cells: Cells, sizes: Counts) -> int:
+    """Count each cell once into its basin; return the summed depth."""
+    total = 0
+    for state in range(len(cells)):
+        sizes[np.uint32(cells[state, TAG])] += 1
+        total += int(cells[state, VALUE])
+    return total
+
+
 @subkernel
 def _scout(cells: Cells, first: int, lowest_tag: int, front: Cells) -> None:
     """Pull into the cache the paths from the next states, through cells tagged `lowest_tag` to -1.

@@ -44,11 +44,14 @@ def compile_rules(n: int, rules: Iterable[tuple[Rule, Sequence[int]]]) -> Progra
     starts = [0]
     tables = bytearray()
     for target, (rule, regulators) in enumerate(pairs, start=1 + n):
-        sources = [1 + node for node in regulators]
         if rule.tabulated or _table_is_cheaper(rule):
-            code += (TABLE, target, rule.arity, len(tables) >> 3, *sources)
-            tables += rule.table.to_bytes(max(8, 1 << rule.arity >> 3), "little")
+            arity = rule.arity
+            code += (TABLE, target, arity, len(tables) >> 3)
+            for node in regulators:
+                code.append(1 + node)
+            tables += rule.table.to_bytes(8 if arity <= 6 else 1 << arity >> 3, "little")
         else:
+            sources = [1 + node for node in regulators]
             n_rows = max(n_rows, _emit_gates(code, rule.circuit, sources, target, first_scratch))
         starts.append(len(code))
     return Program(

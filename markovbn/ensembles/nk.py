@@ -67,7 +67,7 @@ def nk_network(
     tables = draw_tables(rng, n, k, 0.5 if bias is None else bias, rules)
     return Network(
         node_names(n),
-        tuple([Rule.from_table(k, table) for table in tables]),
+        Rule.from_tables(k, tables),
         _draw_regulators(rng, n, k, self_loops),
     )
 

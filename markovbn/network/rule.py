@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from markovbn.errors import TooLargeError
 from markovbn.network.circuit import Circuit, CircuitBuilder
@@ -12,6 +12,8 @@ from markovbn.network.tables import circuit_to_table, pack_table, table_to_circu
 # Up to this many arguments, a truth table is the cheap way to answer questions about a rule.
 SMALL_ARITY = 16
 _MAX_TABLE_ARITY = 30
+# Rules this small are so few that each exists once.
+_SHARED_ARITY = 3
 
 
 class Rule:
@@ -31,7 +33,14 @@ class Rule:
     @staticmethod
     def from_table(arity: int, table: int) -> Rule:
         """The rule whose value in row r is bit r of `table`."""
-        return _shared_rule(arity, table) if arity <= 3 else Rule(arity, table, None)
+        return _shared_rules(arity)[table] if arity <= _SHARED_ARITY else Rule(arity, table, None)
+
+    @staticmethod
+    def from_tables(arity: int, tables: Iterable[int]) -> tuple[Rule, ...]:
+        """`from_table` for many tables at once."""
+        if arity <= _SHARED_ARITY:
+            return tuple(map(_shared_rules(arity).__getitem__, tables))
+        return tuple([Rule(arity, table, None) for table in tables])
 
     @staticmethod
     def from_circuit(circuit: Circuit) -> Rule:
@@ -87,8 +96,8 @@ class Rule:
 
 
 @functools.cache
-def _shared_rule(arity: int, table: int) -> Rule:
-    return Rule(arity, table, None)
+def _shared_rules(arity: int) -> list[Rule]:
+    return [Rule(arity, table, None) for table in range(1 << (1 << arity))]
 
 
 COPY = Rule.from_table(1, 0b10)

@@ -61,7 +61,8 @@ def _attractors(report: Report, top: int, width: int) -> list[str]:
 
     title = _count(found.n_attractors, "attractor") + ("" if found.exact else " seen")
     if others and shown:
-        title += f", the {len(shown)} heaviest{'' if found.complete else ' listed'} below"
+        heaviest_few = f"{len(shown)} heaviest" if len(shown) > 1 else "heaviest"
+        title += f", the {heaviest_few}{'' if found.complete else ' listed'} below"
     lines = textwrap.wrap(title + (" (--json and --csv give more)" if others else ""), width)
     if shown:
         rows = [["#", "length"], *([str(i), f"{len(found.attractors[i]):,}"] for i in shown)]

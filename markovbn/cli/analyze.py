@@ -19,7 +19,7 @@ from markovbn.errors import InputError
 _UNITS = {"k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 
 
-@click.command("analyze")
+@click.command("analyze", short_help="Attractors, w, ν and basin entropy of a model.")
 @model_options
 @noise_options
 @update_options

@@ -81,6 +81,14 @@ class BernoulliHMM(BaseHMM):
         self._scaled_away += best.sum()
         return np.exp(np.maximum(logs - best, -60))
 
+    def _compute_posteriors_scaling(
+        self, fwdlattice: NDArray[np.float64], bwdlattice: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        # hmmlearn 0.3.3 normalises by assigning to an array's shape, which NumPy 2.5 deprecates.
+        posteriors = fwdlattice * bwdlattice
+        posteriors /= posteriors.sum(axis=1, keepdims=True)
+        return posteriors
+
     def _compute_lower_bound(self, curr_logprob: float) -> float:
         return curr_logprob + self._scaled_away
 

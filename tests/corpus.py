@@ -12,6 +12,9 @@ needs_corpus = pytest.mark.skipif(not (CORPUS / "models").is_dir(), reason=_ABSE
 
 
 def model_path(model, suffix="bnet"):
+    """A model's file. Without the corpus, the test that asks for it is skipped."""
+    if not (CORPUS / "models").is_dir():
+        pytest.skip(_ABSENT)
     return CORPUS / "models" / f"{model}.{suffix}"
 
 

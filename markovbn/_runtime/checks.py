@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import math
 import numbers
 from collections.abc import Collection, Sequence
 from types import ModuleType
@@ -39,6 +40,13 @@ def check_number(name: str, value: Any, least: float, most: float) -> float:
     if not real or not least <= value <= most:
         raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}")
     return float(value)
+
+
+def check_limits(**limits: Any) -> None:
+    """Refuse a limit on time or memory unless it is None or a number of at least 0."""
+    for name, limit in limits.items():
+        if limit is not None:
+            check_number(name, limit, 0, math.inf)
 
 
 def unknown_node(name: object, nodes: Sequence[str]) -> InputError:

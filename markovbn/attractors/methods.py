@@ -1,9 +1,8 @@
 """`basins`, which checks its arguments and runs a method."""
 
-import math
 from typing import Any
 
-from markovbn._runtime.checks import Seed, check_choice, check_count, check_number, make_rng
+from markovbn._runtime.checks import Seed, check_choice, check_count, check_limits, make_rng
 from markovbn.attractors.enumeration import enumerate_basins
 from markovbn.attractors.result import Basins
 from markovbn.chain.noise import PerNode
@@ -82,9 +81,7 @@ def basins(
     check_choice("method", method, METHODS)
     limited = time_limit is not None or memory_limit is not None
     if limited or fallback is not False or samples is not None or seed is not None:
-        for name, limit in (("time_limit", time_limit), ("memory_limit", memory_limit)):
-            if limit is not None:
-                check_number(name, limit, 0, math.inf)
+        check_limits(time_limit=time_limit, memory_limit=memory_limit)
         if not isinstance(fallback, bool):
             raise InputError(f"fallback must be True or False, not {fallback!r}")
         if samples is not None:

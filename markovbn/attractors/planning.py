@@ -20,7 +20,7 @@ from markovbn.chain.synchronous import MAX_NODES, SynchronousChain
 from markovbn.errors import ConvergenceError, InputError, TooLargeError, cause_of
 from markovbn.network.probabilistic import AnyNetwork
 
-_DEFAULT_SECONDS = 60.0
+DEFAULT_SECONDS = 60.0
 # With a fallback, the exact methods get this share of the time.
 _EXACT_SHARE = 0.7
 # Enumeration takes about this long for each setting of the nodes that rules read, on one core.
@@ -52,7 +52,7 @@ class Request:
     def run(self) -> Basins:
         """The result, by the method that was asked for or else by the fallback."""
         falls_back = self.fallback and self._network is not None and self.method != "sample"
-        seconds = _DEFAULT_SECONDS if falls_back and self.time_limit is None else self.time_limit
+        seconds = DEFAULT_SECONDS if falls_back and self.time_limit is None else self.time_limit
         with time_budget(seconds), memory_budget(self.memory_limit):
             if self.method == "sample":
                 return self._sample(self.samples)
@@ -106,8 +106,7 @@ class Request:
             if self._missing_extra():
                 raise TooLargeError(f"{n} nodes are beyond enumeration's limit of {MAX_NODES}")
             return self._symbolic(chain)
-        read = set().union(*chain.network._regulators)
-        expected = _SECONDS_A_STATE * 2 ** len(read) / thread_count()
+        expected = _SECONDS_A_STATE * chain.scan.size / thread_count()
         if expected > _QUICK_SECONDS and not self._missing_extra():
             if expected > _seconds_left():
                 return self._symbolic(chain)
@@ -132,7 +131,7 @@ class Request:
 
         unlimited = self.time_limit is None and self.method == "auto"
         patient = self.time_limit is not None and not self.fallback
-        with time_budget(_DEFAULT_SECONDS if unlimited else None):
+        with time_budget(DEFAULT_SECONDS if unlimited else None):
             return symbolic_basins(
                 chain.network, patient=patient, give_up=self.fallback or unlimited
             )

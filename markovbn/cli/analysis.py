@@ -12,6 +12,7 @@ import numpy as np
 from markovbn._runtime.checks import check_choice, check_count, check_number
 from markovbn._runtime.deadline import time_budget
 from markovbn.attractors.methods import METHODS, basins
+from markovbn.attractors.planning import DEFAULT_SECONDS
 from markovbn.attractors.result import Basins
 from markovbn.chain.noise import make_noise
 from markovbn.errors import ConvergenceError, InputError, MarkovBNWarning, TooLargeError, cause_of
@@ -20,8 +21,6 @@ from markovbn.network.sensitivity import sensitivity
 
 if TYPE_CHECKING:
     from markovbn.longrun.result import Stationary
-
-_DEFAULT_SECONDS = 60.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +49,7 @@ class Settings:
         """The time for each of w and ν. Without a fallback, a default would only lose work."""
         if self.time_limit is not None or self.method == "sample":
             return self.time_limit
-        return _DEFAULT_SECONDS if self.fallback else math.inf
+        return DEFAULT_SECONDS if self.fallback else math.inf
 
 
 @dataclass(frozen=True)

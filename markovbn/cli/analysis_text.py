@@ -65,7 +65,8 @@ def _attractors(report: Report, top: int, width: int) -> list[str]:
         title += f", the {heaviest_few}{'' if found.complete else ' listed'} below"
     lines = textwrap.wrap(title + (" (--json and --csv give more)" if others else ""), width)
     if shown:
-        rows = [["#", "length"], *([str(i), f"{len(found.attractors[i]):,}"] for i in shown)]
+        lengths = found.attractors.lengths
+        rows = [["#", "length"], *([str(i), f"{lengths[i]:,}"] for i in shown)]
         for name, (shares, intervals) in columns.items():
             rows[0].append(name)
             for row, i in zip(rows[1:], shown, strict=True):

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from markovbn._runtime.checks import Seed, check_count, check_number, make_rng
+from markovbn._runtime.checks import Seed, check_count, check_limits, make_rng
 from markovbn._runtime.deadline import time_budget
 from markovbn.attractors import methods
 from markovbn.attractors.result import Basins
@@ -61,8 +61,7 @@ def sampled_stationary(
     design, rng = Design.of(model, shares, start), make_rng(seed)
     if steps is not None:
         steps = check_count("steps", steps, _LEAST_STEPS)
-    if time_limit is not None:
-        check_number("time_limit", time_limit, 0, math.inf)
+    check_limits(time_limit=time_limit)
     if basins is not None and (basins.nodes != model.nodes or basins.update != update):
         raise InputError("basins must be those of the same model under the same update")
 

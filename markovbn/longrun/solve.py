@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from markovbn._runtime.checks import Seed, check_choice, check_number
+from markovbn._runtime.checks import Seed, check_choice, check_limits
 from markovbn._runtime.deadline import time_budget
 from markovbn._runtime.memory import memory_budget
 from markovbn.chain.noise import PerNode, make_noise
 from markovbn.chain.schemes import as_chain
-from markovbn.errors import InputError, TooLargeError
+from markovbn.errors import InputError, TooLargeError, cause_of
 from markovbn.longrun.flow import ADVICE
 from markovbn.longrun.problem import TOLERANCE, Problem
 from markovbn.longrun.result import Stationary
@@ -84,9 +83,7 @@ def stationary(
     (array([0.201 , 0.0598, 0.3618, 0.3775]), array([0.201, 0.799]), array([0.25, 0.75]))
     """
     check_choice("method", method, (*METHODS, "sample"))
-    for name, limit in (("time_limit", time_limit), ("memory_limit", memory_limit)):
-        if limit is not None:
-            check_number(name, limit, 0, math.inf)
+    check_limits(time_limit=time_limit, memory_limit=memory_limit)
     if method == "sample":
         from markovbn.longrun.sampled import sampled_stationary
 
@@ -119,4 +116,4 @@ def _within(seconds: float | None, n_bytes: float | None) -> Iterator[None]:
     except TooLargeError as error:
         if 'method="iteration"' in str(error):
             raise
-        raise TooLargeError(f"{str(error).split('. ')[0].rstrip('.')}. {ADVICE}") from None
+        raise TooLargeError(f"{cause_of(error)}. {ADVICE}") from None

@@ -2,10 +2,11 @@
 
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib import import_module
+from importlib.util import find_spec
 
 _shown: ContextVar[bool | None] = ContextVar("markovbn_progress", default=None)
 # Held by the outermost bar; the work inside it draws none.
@@ -42,10 +43,8 @@ def progress_bar(
         yield lambda steps: None
         return
     try:
-        # Without ipywidgets, tqdm warns and draws its bar as text.
-        with warnings.catch_warnings(action="ignore"):
-            from tqdm.auto import tqdm
-
+        # In a notebook without ipywidgets, tqdm.auto would warn before it draws the bar as text.
+        tqdm = import_module("tqdm.auto" if find_spec("ipywidgets") else "tqdm").tqdm
         layout = "{l_bar}{bar}| {elapsed}<{remaining}" if total else "{desc}: {n} [{elapsed}]"
         with tqdm(desc=label, total=total, delay=1, leave=False, bar_format=layout) as bar:
             yield bar.update

@@ -1,13 +1,13 @@
 """Running many independent tasks on joblib, with seeds that do not depend on who runs them."""
 
-import functools
 import hashlib
 import itertools
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from typing import Any, TypeVar
 
+from markovbn._runtime.blas import serial_blas
 from markovbn._runtime.checkpoints import checkpoints
 from markovbn._runtime.checks import Seed, check_count, make_rng
 from markovbn.errors import InputError
@@ -60,9 +60,12 @@ def run_tasks(
         The title of a progress bar, shown on a terminal or in a notebook. None shows no bar.
     """
     workers = _worker_count(n_jobs)
-    results = ([work(t)] for t in tasks) if workers == 1 else _in_batches(work, tasks, workers)
+    if workers == 1:
+        results = (_run_batch(work, [task])[0] for task in tasks)
+    else:
+        results = _in_batches(work, tasks, workers)
     try:
-        with _serial_blas(), checkpoints(label, len(tasks), unasked=True) as advance:
+        with checkpoints(label, len(tasks), unasked=True) as advance:
             for batch in results:
                 advance(len(batch))
                 yield from batch
@@ -126,20 +129,7 @@ def _in_batches(
 
 
 def _run_batch(work: Callable[[Task], Result], tasks: Sequence[Task]) -> tuple[list[Result], float]:
-    with _serial_blas():
+    with serial_blas():
         start = time.perf_counter()
         results = [work(task) for task in tasks]
         return results, time.perf_counter() - start
-
-
-def _serial_blas() -> AbstractContextManager[object]:
-    """Hold BLAS to one thread, since its last digits vary with the number of its threads."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@functools.cache
-def _thread_pools() -> Any:
-    import scipy.linalg  # noqa: F401 (only a library that is loaded can be limited)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from markovbn.errors import InputError, MarkovBNWarning
+from markovbn._runtime.warning import warn
+from markovbn.errors import InputError
 from markovbn.network.annotations import NO_KINETICS, Annotated, Kinetics
 from markovbn.network.pinning import Pinning
 from markovbn.network.rule import COPY, Rule
@@ -54,7 +54,7 @@ class Network(Annotated):
         names = check_names(name for name, _ in rules.items())
         parsed, notes = parse_rules({name: rules[name] for name in names})
         for note in notes:
-            warnings.warn(note, MarkovBNWarning, stacklevel=2)
+            warn(note)
         return assemble(parsed)._annotated(notes, NO_KINETICS)
 
     @classmethod

@@ -1,7 +1,6 @@
 """The paper's numbers for single networks: loops, its small examples and the two gene models."""
 
 import math
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,11 +8,11 @@ import pandas as pd
 
 from markovbn import datasets
 from markovbn._runtime.tasks import task_seed
+from markovbn._runtime.warning import collecting_warnings
 from markovbn.attractors.methods import basins
 from markovbn.chain.matrices import perturbed_matrix, transition_matrix
 from markovbn.chain.simulation import simulate
 from markovbn.ensembles import loop, loop_attractors, structure
-from markovbn.errors import MarkovBNWarning
 from markovbn.formats import parse
 from markovbn.longrun.stationary import stationary
 from markovbn.network.network import Network
@@ -123,9 +122,8 @@ def cluster_cell_cycle(seed: int) -> pd.DataFrame:
 
     series = _series(task_seed(seed, "series"))
     rows = []
-    with warnings.catch_warnings():
-        # The estimator warns when BIC finds no optimum, which the table itself shows.
-        warnings.simplefilter("ignore", MarkovBNWarning)
+    # The estimator warns when BIC finds no optimum, which the table itself shows.
+    with collecting_warnings():
         for tau in _WINDOWS:
             state = task_seed(seed, "clusters", tau) % 2**32
             default = KMeansBasins(tau, metric="l1", random_state=state).fit(series)

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -18,6 +17,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from markovbn._runtime.checks import Seed, check_flag, check_limits
 from markovbn._runtime.progress import progress_bar
 from markovbn._runtime.tasks import root_seed, run_tasks, task_seed
+from markovbn._runtime.warning import collecting_warnings
 from markovbn.attractors.methods import basins
 from markovbn.attractors.result import Basins, with_ends
 from markovbn.chain.noise.flips import Noise, PerNode, make_noise
@@ -25,7 +25,7 @@ from markovbn.chain.schemes import make_scheme
 from markovbn.chain.schemes.base import Scheme
 from markovbn.chain.schemes.defaults import rates_and_start
 from markovbn.chain.start import product_start
-from markovbn.errors import InputError, MarkovBNError, MarkovBNWarning, cause_of
+from markovbn.errors import InputError, MarkovBNError, cause_of
 from markovbn.longrun.result import Stationary
 from markovbn.longrun.stationary import stationary
 from markovbn.network.probabilistic import AnyNetwork, check_network
@@ -116,16 +116,14 @@ class Experiment:
                 same_as.append(first.setdefault(self._part(each).key, number))
                 advance(1)
         tasks = [pins[number] for number in first.values()]
-        # Each row's note says what its warnings would.
-        with warnings.catch_warnings(action="ignore", category=MarkovBNWarning):
-            solved = dict(zip(first.values(), self._run(tasks, n_jobs, label), strict=True))
-            # The first row's time may have gone into compiling, and in a screen all depend on it.
-            if (
-                len(solved) > 1
-                and self._has_gaps(solved[0])
-                and not all(map(self._has_gaps, solved.values()))
-            ):
-                solved[0] = self._row(pins[0])
+        solved = dict(zip(first.values(), self._run(tasks, n_jobs, label), strict=True))
+        # The first row's time may have gone into compiling, and in a screen all depend on it.
+        if (
+            len(solved) > 1
+            and self._has_gaps(solved[0])
+            and not all(map(self._has_gaps, solved.values()))
+        ):
+            solved[0] = self._row(pins[0])
         rows = []
         for each, number in zip(pins, same_as, strict=True):
             pinned = {**self.net.fixed, **each}
@@ -176,6 +174,8 @@ class Experiment:
         watched = [node for node in part.positions if nodes[node] in self.watch]
         return part.upstream([*part.core().positions, *watched])
 
+    # The row's note says what its warnings would, in a worker as in the calling thread.
+    @collecting_warnings()
     def _row(self, pins: Pins) -> Row:
         """What can be found for one set of pins; the note says what could not."""
         part = self._part(pins)

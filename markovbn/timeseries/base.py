@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,7 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from markovbn._runtime.checks import Seed, check_choice, check_count, check_number, make_rng
 from markovbn._runtime.types import Floats, Indices
-from markovbn.errors import InputError, MarkovBNWarning
+from markovbn._runtime.warning import warn
+from markovbn.errors import InputError
 from markovbn.network.network import numbered_nodes
 from markovbn.stats.occupancy import occupancy
 from markovbn.timeseries.data import MISSING, Recording, as_recording, lengths_among
@@ -114,7 +114,7 @@ class BasinEstimator(ClusterMixin, BaseEstimator):
             doubts = [*data.notes, *short]
         self.warnings_, self.reliable_ = tuple(doubts), not doubts
         for doubt in doubts:
-            warnings.warn(doubt, MarkovBNWarning, stacklevel=2)
+            warn(doubt)
         return self
 
     def _count(self, data: Recording, labelling: Labelling) -> list[str]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -13,13 +12,14 @@ import numpy as np
 
 from markovbn._runtime.checks import check_choice, check_count
 from markovbn._runtime.deadline import time_budget
+from markovbn._runtime.warning import collecting_warnings
 from markovbn.attractors.methods import METHODS, basins
 from markovbn.attractors.planning import DEFAULT_SECONDS
 from markovbn.attractors.result import Basins
 from markovbn.chain.noise.flips import make_noise
 from markovbn.chain.schemes.defaults import rates_and_start
 from markovbn.chain.start import product_start
-from markovbn.errors import ConvergenceError, InputError, MarkovBNWarning, TooLargeError, cause_of
+from markovbn.errors import ConvergenceError, InputError, TooLargeError, cause_of
 from markovbn.network.probabilistic import AnyNetwork
 from markovbn.network.start import ProductStart
 from markovbn.network.structure.sensitivity import sensitivity
@@ -112,13 +112,12 @@ def analyze(model: str, net: AnyNetwork, settings: Settings, in_full: bool) -> R
     _check(net, settings)
     rates, start, _ = rates_and_start(net, settings.update, settings.rates, settings.start)
     product = product_start(net.nodes, start) or ProductStart()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MarkovBNWarning)
+    with collecting_warnings() as caught:
         found, long_run = _solve(net, settings)
         report = Report(model, net, settings, rates, product, found, long_run, [])
         _add_details(report, in_full)
     notes = [*found.notes, *(long_run.notes if long_run else ()), *report.notes]
-    report.notes = list(dict.fromkeys(notes + [str(warning.message) for warning in caught]))
+    report.notes = list(dict.fromkeys(notes + caught))
     return report
 
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -19,6 +18,7 @@ from markovbn._runtime.checkpoints import checkpoints
 from markovbn._runtime.checks import Seed, check_count, check_limits, make_rng
 from markovbn._runtime.deadline import Deadline, time_budget
 from markovbn._runtime.types import Floats
+from markovbn._runtime.warning import warn
 from markovbn.attractors import methods
 from markovbn.attractors.result import Basins
 from markovbn.attractors.sampling.design import sampled_start
@@ -27,7 +27,7 @@ from markovbn.chain.noise.flips import PerNode, make_noise
 from markovbn.chain.schemes import make_scheme
 from markovbn.chain.schemes.base import Scheme
 from markovbn.chain.schemes.defaults import rates_and_start
-from markovbn.errors import InputError, MarkovBNWarning
+from markovbn.errors import InputError
 from markovbn.longrun.result import Stationary, start_note
 from markovbn.longrun.sampling.activities import activities_of, enough_for_activities
 from markovbn.longrun.sampling.budget import Budget, Exhausted
@@ -97,7 +97,7 @@ def sampled_stationary(
 
     notes = outcome.notes()
     if labels.needed and not outcome.informative:
-        warnings.warn(notes[0], MarkovBNWarning, stacklevel=3)
+        warn(notes[0])
     nu, intervals = outcome.shares()
     entropy, distance, sigma = outcome.entropy(), outcome.total_variation(), outcome.sigma()
     return Stationary(

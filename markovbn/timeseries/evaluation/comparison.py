@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -14,9 +13,10 @@ import pandas as pd
 from markovbn._runtime.checks import Seed, check_count
 from markovbn._runtime.tasks import root_seed, run_tasks, task_seed
 from markovbn._runtime.types import Floats
+from markovbn._runtime.warning import warn
 from markovbn.attractors.result import Basins
 from markovbn.chain.noise.flips import PerNode
-from markovbn.errors import InputError, MarkovBNError, MarkovBNWarning
+from markovbn.errors import InputError, MarkovBNError
 from markovbn.longrun.stationary import stationary
 from markovbn.timeseries.evaluation.designs import Design, design_grid
 from markovbn.timeseries.evaluation.trials import TRUE_LABELS, Trial, run_trial
@@ -160,11 +160,9 @@ def compare_estimators(
     table.attrs["seed"] = root
     failed = table[table.failure != ""]
     if len(failed):
-        warnings.warn(
+        warn(
             f"{len(failed):,} of {len(trials) * len(fitters):,} fits failed and have no scores, "
-            f"the first that of {failed.estimator.iloc[0]}: {failed.failure.iloc[0]}",
-            MarkovBNWarning,
-            stacklevel=2,
+            f"the first that of {failed.estimator.iloc[0]}: {failed.failure.iloc[0]}"
         )
     return table
 

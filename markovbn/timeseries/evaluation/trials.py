@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +14,7 @@ from sklearn.base import clone
 
 from markovbn._runtime.tasks import task_seed
 from markovbn._runtime.types import Floats, Mask
+from markovbn._runtime.warning import collecting_warnings
 from markovbn.attractors.result import Basins
 from markovbn.chain.schemes import as_chain
 from markovbn.errors import MarkovBNError
@@ -59,8 +59,7 @@ def run_trial(
     rows = []
     for name, estimator in estimators.items():
         row = {"estimator": name, **settings, **truth}
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with collecting_warnings() as caught:
             start = time.perf_counter()
             try:
                 fitted, estimate = _fit(estimator, recorded.copy(), trial.seed)
@@ -73,7 +72,7 @@ def run_trial(
                 raise
             else:
                 row |= scores(estimate, labels, nu, h_w) | learnt
-        rows.append(row | {"warning": "; ".join(dict.fromkeys(str(w.message) for w in caught))})
+        rows.append(row | {"warning": "; ".join(dict.fromkeys(caught))})
 
     counted = occupancy(dealt, len(nu), most=math.log(len(nu)) + 1e-9)
     shares, h = counted.shares, counted.entropy

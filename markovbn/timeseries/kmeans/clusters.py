@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 from sklearn.cluster import KMeans
 
+from markovbn._runtime.blas import serial_blas
 from markovbn._runtime.types import Floats, Indices
 
 # The cost of a point is its squared distance for k-means, and its distance for k-medians.
@@ -61,7 +62,9 @@ def cluster(
 ) -> Clustering:
     """Cluster distinct `points`. k-medians starts from the best of the k-means runs."""
     model = KMeans(k, n_init=starts, random_state=seed)
-    centers = model.fit(points.astype(float), sample_weight=weights).cluster_centers_
+    # scikit-learn limits BLAS too, but two fits that overlap would leave its limit in place.
+    with serial_blas():
+        centers = model.fit(points.astype(float), sample_weight=weights).cluster_centers_
     labels, costs = nearest(points, centers, metric)
     while metric == "l1":
         before = costs @ weights

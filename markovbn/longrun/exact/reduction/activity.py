@@ -7,7 +7,6 @@ can be solved, or each of its input conditions. The others are estimated from a 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -16,7 +15,8 @@ import numpy as np
 
 from markovbn._runtime.checks import make_rng
 from markovbn._runtime.types import Floats, Indices
-from markovbn.errors import ConvergenceError, MarkovBNWarning, TooLargeError
+from markovbn._runtime.warning import warn
+from markovbn.errors import ConvergenceError, TooLargeError
 from markovbn.longrun.exact.reduction.network import NoisyNetwork
 from markovbn.longrun.exact.reduction.planner import Planner
 from markovbn.longrun.exact.reduction.subchain import Subchain
@@ -50,7 +50,7 @@ def with_estimates(
     rng, draw = make_rng(network.settings.seed), _core_sampler(Planner(network, subchains))
     found = sampled_activities(network.scheme, network.noises[0], network.start, rng, draw)
     if not found.draws.mixed:
-        warnings.warn(found.notes[0], MarkovBNWarning, stacklevel=2)
+        warn(found.notes[0])
     known = ~np.isnan(exact)
     values = np.where(known, exact, found.values)
     return values, np.where(known[:, None], exact[:, None], found.intervals)

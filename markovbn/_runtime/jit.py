@@ -19,6 +19,8 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any, Generic, ParamSpec, TypeVar
 
+from markovbn._runtime.strategies import is_forced
+
 P = ParamSpec("P")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -42,6 +44,10 @@ def spares_numba(share: float) -> bool:
     Each such job uses up a `share` of the process's allowance, so a loop soon runs compiled.
     """
     global _spared
+    if is_forced("no kernels"):
+        return True
+    if is_forced("compiled kernels"):
+        return False
     _spared, before = _spared + share, _spared
     return before < 1 and _INTRINSICS not in sys.modules
 

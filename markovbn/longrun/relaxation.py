@@ -13,6 +13,7 @@ import numpy as np
 
 from markovbn._runtime.checkpoints import checkpoints
 from markovbn._runtime.memory import available_memory
+from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats, Indices
 from markovbn.chain.noise.flips import Noise
 from markovbn.linalg import spectrum
@@ -101,14 +102,14 @@ def _decay_rate(noisy: NoisyChain) -> float:
     if noisy.noise.convention == "after" and (columns := transition.linear_part()) is not None:
         transition.require(_AFFINE_BYTES * transition.chain.size, "the relaxation time")
         return _affine_rate(columns, noisy.noise)
-    if fits(noisy, _DENSE):
+    if fits(noisy, _DENSE) and not is_forced("iteration"):
         return spectrum.dense_decay_rate(noisy.matrix())
     if is_periodic(transition, noisy.noise):
         return 0.0
     transition.require(_LEAST_BYTES * size + transition.nbytes, "the relaxation time")
     room = int(available_memory() - transition.nbytes) // (16 * size)
     cycle = math.lcm(*np.unique(np.diff(transition.offsets)).tolist())
-    dense = fits(noisy, _DENSE_AT_NEED)
+    dense = fits(noisy, _DENSE_AT_NEED) and not is_forced("iteration")
     products = size**2 // _DENSE_PRODUCTS if dense else max(_MOST_WORK // size, _LEAST_PRODUCTS)
     with checkpoints("products") as advance:
 

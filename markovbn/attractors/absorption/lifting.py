@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovbn._runtime.deadline import current_deadline
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.absorption.outcomes import Outcomes
 from markovbn.attractors.absorption.pieces import KNOWN, MOVING, ON, Marks
@@ -120,7 +121,8 @@ class _Lifter:
 
     def _closed_class(self, free: Subnetwork, state: Marks) -> _Class | None:
         scheme, n = self._scheme.on(free), len(free)
-        if n > _FEW_FREE and (near := reachable_attractors(Walker(scheme), np.packbits(state))):
+        large = n > threshold(_FEW_FREE, "search", 0)
+        if large and (near := reachable_attractors(Walker(scheme), np.packbits(state))):
             states, shares, is_cycle = near[0]
             return _Class(np.unpackbits(states, axis=1, count=n), is_cycle, shares, slice(None))
         if n > _MAX_FREE or 1 << n > self._left:

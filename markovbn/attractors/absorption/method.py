@@ -8,6 +8,7 @@ from typing import Any
 
 from markovbn._runtime.deadline import current_deadline, time_budget
 from markovbn._runtime.memory import memory_budget
+from markovbn._runtime.strategies import forced_strategies, is_forced
 from markovbn.attractors.absorption.whole import whole_basins
 from markovbn.attractors.enumeration.starts import support_size
 from markovbn.attractors.result import Basins
@@ -30,11 +31,17 @@ def absorbing_basins(chain: Chain, start: Any = None, transients: bool = True) -
     A network is reduced first, unless `transients` are wanted and its whole chain is within reach.
     """
     scheme, n = chain.scheme, len(chain.nodes)
-    product = product_start(chain.nodes, start) if scheme and n > _NEVER_REDUCED else None
+    small = n <= _NEVER_REDUCED and {"reduction", "start only"}.isdisjoint(forced_strategies())
+    product = product_start(chain.nodes, start) if scheme and not small else None
     if scheme is None or product is None:
         return whole_basins(chain, start)
     from markovbn.attractors.absorption import reachable, reduced
 
+    confined = start is not None and is_forced("start only")
+    if is_forced("reduction"):
+        return reduced.reduced_basins(scheme, product, confined)
+    if confined:
+        return reachable.reachable_basins(scheme, product)
     left = current_deadline().end - time.monotonic()
     if transients and n << n < (_PATIENCE if math.isinf(left) else left / 2) / _USUAL_SECONDS:
         with suppress(TooLargeError), time_budget(_WHOLE_SHARE * left):

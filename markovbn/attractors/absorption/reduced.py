@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices
 from markovbn.attractors.absorption.decomposition import Decomposer, require_reducible
 from markovbn.attractors.absorption.lifting import free_nodes, lift
@@ -42,9 +43,8 @@ def reduced_basins(scheme: Scheme, start: ProductStart, confined: bool = False) 
     settled = np.zeros(len(net), np.uint8)
     settled[list(held)] = [KNOWN + value for value in held.values()]
     whole = IndependentParts([Decomposer(scheme, on).solve(rest)], settled, 0)
-    marks, weights, sizes = whole.listed(
-        _ALL_LISTED if whole.count <= _ALL_LISTED else _HEAVIEST, {}
-    )
+    wanted = whole.count if whole.count <= _ALL_LISTED else _HEAVIEST
+    marks, weights, sizes = whole.listed(threshold(wanted, "partial list", (wanted + 1) // 2), {})
     h, error = whole.entropy, whole.error
     if others:
         if len(marks) < whole.count:

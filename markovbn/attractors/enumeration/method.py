@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovbn._runtime.jit import spares_numba
+from markovbn._runtime.strategies import threshold
 from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.enumeration import walk_kernels as kernels
 from markovbn.attractors.enumeration.plain import Tallied, tally_plainly
@@ -39,7 +40,7 @@ def enumerate_basins(chain: SynchronousChain, parts: Decomposition | None = None
     )
     if early and (tallied := tally_plainly(chain)):
         states, offsets, sizes, steps, longest = tallied
-    elif chain.size <= _SMALL:
+    elif chain.size <= threshold(_SMALL, "image", 0):
         cells, states, offsets, longest = walk_map(chain, chain.successors)
         sizes = np.zeros(len(offsets) - 1, np.int64)
         steps = kernels.tally_all.for_steps(chain.size)(cells, sizes)

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovbn._runtime.checkpoints import checkpoints
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats
 from markovbn.attractors.enumeration.method import enumerate_basins
 from markovbn.attractors.enumeration.walk import Decomposition, decompose
@@ -81,9 +82,10 @@ def support(
 
     A state is the sum of ``units[i]`` over the nodes i that are on: an index, or a row of bytes.
     """
+    chunk = threshold(_CHUNK, "small blocks", 8)
     if not isinstance(start, ProductStart):
-        for first in range(0, len(start), _CHUNK):
-            if len(indices := first + np.flatnonzero(start[first : first + _CHUNK])):
+        for first in range(0, len(start), chunk):
+            if len(indices := first + np.flatnonzero(start[first : first + chunk])):
                 yield index_to_bits(indices, len(nodes)) @ units, start[indices]
         return
     position = {name: i for i, name in enumerate(nodes)}
@@ -93,7 +95,7 @@ def support(
     ]
     tables += [(np.stack([0 * units[i], units[i]]), np.full(2, 0.5)) for i in position.values()]
     states, masses = tables.pop()
-    while tables and len(masses) * len(tables[-1][1]) <= _CHUNK:
+    while tables and len(masses) * len(tables[-1][1]) <= chunk:
         values, odds = tables.pop()
         states = (values[:, None] | states).reshape(-1, *states.shape[1:])
         masses = np.outer(odds, masses).ravel()

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from markovbn._runtime.deadline import current_deadline, time_budget
+from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats
 from markovbn.attractors.enumeration.starts import Start, support_size
 from markovbn.attractors.result import Basins
@@ -39,15 +40,18 @@ def symbolic_basins(
         start = ProductStart()
         own = whole = by_diagrams(net, start, patience, transients)
     else:
-        if isinstance(start, ProductStart) and support_size(net.nodes, start) > _FEW_STATES:
+        if isinstance(start, ProductStart) and (
+            is_forced("diagrams") or support_size(net.nodes, start) > _FEW_STATES
+        ):
             own = by_diagrams(net, start, patience, transients)
         else:
             own = by_states(net, start)
         # The attractors that the start does not reach are extras, as the transient times are.
         allowed = patience.extra_seconds(time.monotonic() - began)
-        with suppress(TooLargeError, WorkerError), time_budget(allowed):
-            extra = patience._replace(gives_up=not patience.for_extras)
-            whole = by_diagrams(net, ProductStart(), extra, transients and not own.failure)
+        if not is_forced("start only"):
+            with suppress(TooLargeError, WorkerError), time_budget(allowed):
+                extra = patience._replace(gives_up=not patience.for_extras)
+                whole = by_diagrams(net, ProductStart(), extra, transients and not own.failure)
 
     listed, weights = own, own.weights
     if whole is not None and len(whole.lengths) == whole.reached:

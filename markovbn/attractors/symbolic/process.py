@@ -25,6 +25,7 @@ from pathlib import Path
 from typing import Any
 
 from markovbn._runtime.memory import available_memory, format_bytes, require_memory
+from markovbn._runtime.strategies import forced_strategies, is_forced
 from markovbn.attractors.symbolic import WorkerError
 from markovbn.attractors.symbolic.order import variable_orders
 from markovbn.errors import MarkovBNError, TooLargeError
@@ -78,7 +79,7 @@ def worker(
     plan = circuits, net._regulators, order, max(0, memory - _IDLE_BYTES), hasty
     child = _Child.take(memory)
     try:
-        yield child.ask(pickle.dumps((task, plan, arguments)), memory)
+        yield child.ask(pickle.dumps((task, plan, arguments, forced_strategies())), memory)
     finally:
         child.release()
 
@@ -145,6 +146,8 @@ class _Child:
             if kind in ("waiting", "progress") and time.monotonic() > checked + _POLL_SECONDS:
                 checked, held = time.monotonic(), self._resident() or held
             if kind == "done":
+                for strategy in value:  # Those that the worker took count as taken here.
+                    is_forced(strategy)
                 self._courier.join()
                 self._idle_since = time.monotonic()
                 return

@@ -15,6 +15,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from markovbn._runtime.strategies import forcing, threshold
 from markovbn.attractors.symbolic.diagrams.activity import Activities
 from markovbn.attractors.symbolic.diagrams.measure import Factors, Measure
 from markovbn.attractors.symbolic.diagrams.parts import Part
@@ -55,10 +56,11 @@ def main() -> None:
     gc.disable()
     try:
         while True:
-            task, plan, arguments = requests.get(timeout=_IDLE_SECONDS)
+            task, plan, arguments, strategies = requests.get(timeout=_IDLE_SECONDS)
             send("progress", 1.0)
-            _TASKS[task](Blueprint(*plan), send, *arguments)
-            send("done", None)
+            with forcing(*strategies, required=False) as taken:
+                _TASKS[task](Blueprint(*plan), send, *arguments)
+            send("done", taken)
             gc.collect()
     except queue.Empty:
         pass
@@ -125,6 +127,7 @@ def _heaviest(space: Space, whole: Part, count: int) -> list[tuple[int, int, int
     """The attractors to list: the nodes that decide each, their values, its length and mass."""
     listed: list[tuple[int, int, int, int]] = []
     wanted = count if count <= _LIST_ALL else _LIST_HEAVIEST
+    wanted = threshold(wanted, "partial list", (wanted + 1) // 2)
     for kind in sorted(whole.kinds, key=lambda kind: (-kind[1], kind[0])):
         if (room := wanted - len(listed)) > 0:
             listed += [(*member, kind[0], kind[1]) for member in whole.members(kind, 0, room)]

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovbn._runtime.memory import available_memory
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.threads import run_chunks
 from markovbn.chain.bitparallel.merging import counted_image
 from markovbn.chain.bitparallel.scan_kernels import TABLE_BITS, count_distinct
@@ -100,7 +101,8 @@ class Scan:
         run_chunks(work, self.size, PIECE, label)
 
     def _merge(self) -> tuple[States, States] | None:
-        counted = counted_image(self._net, min(_MOST_MERGED, self.size // _MERGING_COST), True)
+        most = threshold(_MOST_MERGED, "small blocks", 0)
+        counted = counted_image(self._net, min(most, self.size // _MERGING_COST), True)
         if counted is None or counted[1].max() >> 32:
             return None
         return counted[0].astype(np.uint32), counted[1].astype(np.uint32)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.threads import run_chunks
 from markovbn._runtime.types import Floats, Indices
 from markovbn.chain.noise.flips import Noise
@@ -100,7 +101,8 @@ def _mix(
             _CHUNK >> _TILE_BITS,
         )
 
-    for passes_left in range(-(-(n - low) // _MOST_HIGH_BITS), 0, -1):
+    most_bits = threshold(_MOST_HIGH_BITS, "small blocks", 2)
+    for passes_left in range(-(-(n - low) // most_bits), 0, -1):
         count = (n - low) // passes_left
         mix_bits(low, count, noise.alpha if passes_left == 1 else 1.0)
         low += count

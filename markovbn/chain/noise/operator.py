@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from markovbn._runtime.memory import require_memory
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.threads import run_chunks
 from markovbn._runtime.types import Floats
 from markovbn.chain.base import Chain
@@ -114,7 +115,8 @@ class MapOperator(PerturbedOperator):
 
     @cached_property
     def _scatter(self) -> BlockedScatter | None:
-        if len(self._members) <= _CACHED_IMAGE or np.bincount(self._ranks).max() > PLAIN_TERMS:
+        cached = threshold(_CACHED_IMAGE, "small blocks", 0)
+        if len(self._members) <= cached or np.bincount(self._ranks).max() > PLAIN_TERMS:
             return None
         return BlockedScatter(self._members[self._ranks], BLOCK_BITS)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from markovbn._runtime.strategies import threshold
 from markovbn.attractors.attractor import Attractors, spell
 from markovbn.cli.analyze.inputs import input_entropy, multistability
 from markovbn.cli.analyze.report import Report
@@ -156,7 +157,8 @@ def _cell(value: Any) -> str:
 def _batches(report: Report) -> Iterator[tuple[Attractors, dict[str, list[Any]]]]:
     """Runs of attractors with their figures, each small enough to unpack."""
     attractors, columns = report.basins.attractors, _columns(report)
-    offsets, states_a_batch = attractors._offsets, _BATCH_BITS // len(report.net.nodes)
+    offsets = attractors._offsets
+    states_a_batch = threshold(_BATCH_BITS // len(report.net.nodes), "small blocks", 2)
     start = 0
     while start < len(attractors):
         stop = int(np.searchsorted(offsets, offsets[start] + states_a_batch, "right")) - 1

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from markovbn._runtime.memory import available_memory, require_memory
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Mask
 from markovbn.errors import ConvergenceError
 from markovbn.linalg.blockwise.aggregation import solve_left
@@ -48,10 +49,8 @@ class SparseFactor:
         self._rates, self._exits = rates, exits
         while len(self._exits) > _SMALL_ENOUGH and self._eliminate(2 * rates.nnz):
             pass
-        remaining = len(self._exits)
-        self._dense = (
-            DenseFactor(self._rates.toarray(), self._exits) if remaining <= DENSE else None
-        )
+        dense = len(self._exits) <= threshold(DENSE, "aggregation", 100)
+        self._dense = DenseFactor(self._rates.toarray(), self._exits) if dense else None
         self._occupation: tuple[Floats, float] | None = None
         edges = self._rates.nnz + sum(step.into.nnz + step.onward.nnz for step in self._rounds)
         self.nbytes = 12 * edges + 32 * size + (self._dense.nbytes if self._dense else 0)
@@ -101,7 +100,8 @@ class SparseFactor:
             try:
                 return solve_left(self._rates, self._exits, rhs) if left else self._reversed(rhs)
             except ConvergenceError:
-                if len(rhs) > DENSE_AT_NEED or 24 * len(rhs) ** 2 > available_memory():
+                most = threshold(DENSE_AT_NEED, "aggregation", 0)
+                if len(rhs) > most or 24 * len(rhs) ** 2 > available_memory():
                     raise
                 self._dense = DenseFactor(self._rates.toarray(), self._exits)
         return self._dense.left(rhs) if left else self._dense.right(rhs), 0.0

@@ -11,6 +11,7 @@ from typing import Any
 from markovbn._runtime.checks import check_number
 from markovbn._runtime.deadline import time_budget
 from markovbn._runtime.memory import memory_budget
+from markovbn._runtime.strategies import is_forced, threshold
 from markovbn.attractors.methods import basins
 from markovbn.attractors.planning import DEFAULT_SECONDS
 from markovbn.attractors.result import Basins
@@ -97,7 +98,7 @@ class ExactMethod:
     def _to_reduce(self, noises: Sequence[Noise]) -> list[NoisyNetwork]:
         """The network for each set of flipping nodes, the most last; none to solve it whole."""
         scheme = self.chain.scheme
-        if scheme is None or len(self.chain.nodes) <= _FEW_NODES:
+        if scheme is None or len(self.chain.nodes) <= threshold(_FEW_NODES, "reduction", 0):
             return []
         groups: dict[bytes, list[Noise]] = {}
         for noise in noises:
@@ -105,7 +106,7 @@ class ExactMethod:
         networks = [
             NoisyNetwork(scheme, groups[k], self.start, self.settings) for k in sorted(groups)
         ]
-        return networks if is_worth_reducing(networks[-1]) else []
+        return networks if is_forced("reduction") or is_worth_reducing(networks[-1]) else []
 
     def _find_basins(self, network: NoisyNetwork, seconds: float | None, fallback: bool) -> Basins:
         if self.basins is None:

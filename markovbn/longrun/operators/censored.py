@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices
 from markovbn.chain.noise.butterfly import flip_rows
 from markovbn.chain.noise.flips import Noise
@@ -85,7 +86,8 @@ class CensoredChain(FlipsAfter):
 def stationary_chain(transition: TransitionOperator, noise: Noise) -> NoisyChain:
     """The smallest chain that has the stationary distribution of `transition` under `noise`."""
     if noise.convention == "instead" and noise.q.any():
-        mixture = burst_mixture(noise) if len(noise.q) >= _LEAST_NODES else None
+        large = len(noise.q) >= threshold(_LEAST_NODES, "image", 0)
+        mixture = burst_mixture(noise) if large else None
         if mixture and transition.avoids_full_vectors:
             return CensoredChain(transition, noise, mixture)
         size, task = transition.chain.size, 'π under convention="instead"'

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats, Indices
 from markovbn.errors import ConvergenceError, TooLargeError
 from markovbn.linalg.gth import EPS, DenseFactor, OutOfRangeError
@@ -70,6 +71,8 @@ class Solver:
             )
         if method == "eigs" and noisy.stop is not None:
             method = "auto"
+        if method == "auto" and (is_forced("iteration") or is_forced("aggregation")):
+            method = "iteration"
         if method == "auto" and fits(noisy, _QUICK if solves == 1 else _WORTHWHILE):
             method = "elimination"
         self.noisy, self.tol, self.method, self.error = noisy, tol, method, 0.0
@@ -130,6 +133,8 @@ class Solver:
     def _attempts(self) -> Iterator[tuple[str, Attempt]]:
         """The methods to try in turn, quickest first."""
         noisy, free = self.noisy, self._asked != "iteration"
+        if self.method != "elimination" and noisy.layered and is_forced("aggregation"):
+            yield "aggregation", self._aggregate
         if self.method != "elimination":
             splitting = None
             if not noisy.transition.cheap_resolvent:

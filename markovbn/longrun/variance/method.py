@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices
 from markovbn.errors import ConvergenceError, InputError, TooLargeError
 from markovbn.linalg.scatter import sum_by
@@ -67,7 +68,8 @@ def counting_variance(
 
     chain = solution.deciding
     sums = Autocovariances(chain, solves=len(chosen) + 3)
-    batches = np.split(chosen, range(_BATCH, len(chosen), _BATCH))
+    size = threshold(_BATCH, "small blocks", 4)
+    batches = np.split(chosen, range(size, len(chosen), size))
     variances, errors = np.empty((2, 0))
     for batch in batches:
         groups = _Groups.of(sums, nu, batch)
@@ -75,7 +77,7 @@ def counting_variance(
     for basin in chosen[~(errors <= _MOST_ERROR * variances)][:1]:
         raise ConvergenceError(f"rounding leaves the variance of basin {basin} under three digits")
     if len(batches) > 1:
-        groups = _Groups.of(sums, nu, chosen[np.argsort(-variances)[: _BATCH // 4]])
+        groups = _Groups.of(sums, nu, chosen[np.argsort(-variances)[: size // 4]])
     lumped = len(groups.shares) < np.count_nonzero(nu)
     return answer(
         variance=variances,

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats
 from markovbn.timeseries.data import Bits, Recording
 from markovbn.timeseries.rules.evidence import Candidate
@@ -52,7 +53,8 @@ class StateSpaceModel:
         )
         shares = np.zeros(0) if self.shares is None else self.shares / max(1, self.shares.sum())
         first = np.diff(data.series, prepend=-1) > 0
-        room = max(min(_STORED_STATES, (beam + 3) * (len(first) + 1)), 4 * (beam + 3))
+        stored = threshold(_STORED_STATES, "small blocks", 0)
+        room = max(min(stored, (beam + 3) * (len(first) + 1)), 4 * (beam + 3))
         dice = rng.random((len(first), 3))
         values = np.ascontiguousarray(data.values)
         path, logs = run_filter(values, first, rules, shares, odds, beam, room, dice)

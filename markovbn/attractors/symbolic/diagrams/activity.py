@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+from markovbn._runtime.strategies import threshold
 from markovbn.attractors.symbolic.diagrams.measure import Measure
 from markovbn.attractors.symbolic.diagrams.preimages import Preimages
 from markovbn.attractors.symbolic.diagrams.space import BDD, Net, Space, members, successor
@@ -71,7 +72,8 @@ class Activities:
         if read := reads_of(net) & self._inputs:
             return self._split(net, stages, busiest(net, read))
         cycles = self._preimages.recurrence.cycles
-        if math.prod([sum(map(len, cycles(part))) for part in components(stages[-1])]) > _FEW:
+        few = threshold(_FEW, "small blocks", 2)
+        if math.prod([sum(map(len, cycles(part))) for part in components(stages[-1])]) > few:
             return {update.node: self._in_the_limit(net, stages, update.node) for update in net}
         if stages not in self._weights:
             self._weights[stages] = self._weigh(stages)

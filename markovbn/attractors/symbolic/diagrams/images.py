@@ -15,6 +15,7 @@ from collections.abc import Callable, Generator, Iterator
 
 from oxidd.util import BooleanOperator
 
+from markovbn._runtime.strategies import threshold
 from markovbn.attractors.symbolic.diagrams.space import BDD, Net, Space, successor
 from markovbn.attractors.symbolic.diagrams.structure import nodes_of
 
@@ -34,9 +35,10 @@ def image(space: Space, net: Net, forgotten: int) -> Callable[[BDD], BDD]:
     The relation is kept in pieces, and a node is forgotten after its last reader.
     """
     clusters: list[tuple[BDD, int]] = []
+    largest = threshold(_CLUSTER, "small blocks", 0)
     for update in sorted(net, key=lambda update: -space.level[update.node]):
         relation, read = space.later[update.node].equiv(update.rule), update.reads
-        if clusters and (both := clusters[-1][0] & relation).node_count() <= _CLUSTER:
+        if clusters and (both := clusters[-1][0] & relation).node_count() <= largest:
             relation, read = both, read | clusters.pop()[1]
         clusters.append((relation, read))
     pieces = []
@@ -56,7 +58,8 @@ def image(space: Space, net: Net, forgotten: int) -> Callable[[BDD], BDD]:
 
 def by_images(space: Space, net: Net) -> Generator[object, None, Cycles]:
     """The cycles, without their basins."""
-    n, nodes, states, width = len(net), nodes_of(net), space.true, _FIRST_BLOCK
+    n, nodes, states = len(net), nodes_of(net), space.true
+    width = threshold(_FIRST_BLOCK, "small blocks", 3)
     ordered = tuple(sorted(net, key=lambda update: space.level[update.node]))
     while True:
         count = -(-n // width) if width * 1.2 < n else 1

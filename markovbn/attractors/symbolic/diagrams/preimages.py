@@ -12,6 +12,7 @@ import heapq
 import math
 from typing import NamedTuple
 
+from markovbn._runtime.strategies import threshold
 from markovbn.attractors.symbolic.diagrams.images import Cycle, extend
 from markovbn.attractors.symbolic.diagrams.recurrence import Recurrence
 from markovbn.attractors.symbolic.diagrams.space import BDD, Net, Space, union
@@ -75,7 +76,8 @@ class Preimages:
             if isinstance(later, int):
                 return later
             reading = [stage for stage in stages if reads_of(stage) & inputs]
-            if reading and max([each.node_count() for _, sets in later for each in sets]) > _LARGE:
+            large = threshold(_LARGE, "small blocks", 1)
+            if reading and max([each.node_count() for _, sets in later for each in sets]) > large:
                 return busiest(reading[-1], reads_of(reading[-1]) & inputs)
             back = self._space.preimage(stages[0])
             basins = [

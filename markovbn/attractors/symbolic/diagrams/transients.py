@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from itertools import zip_longest
 
+from markovbn._runtime.strategies import threshold
 from markovbn.attractors.symbolic.diagrams.images import image
 from markovbn.attractors.symbolic.diagrams.measure import Measure
 from markovbn.attractors.symbolic.diagrams.recurrence import Recurrence
@@ -51,7 +52,7 @@ def _outside(
     space.progress = done + share
     masses: list[int] = []
     while mass := measure.mass(~inside):
-        if inputs and inside.node_count() > _SPLIT_ABOVE:
+        if inputs and inside.node_count() > threshold(_SPLIT_ABOVE, "small blocks", 0):
             node, sides = busiest(net, inputs), []
             for value in (0, 1):
                 pins = 1 << node, value << node

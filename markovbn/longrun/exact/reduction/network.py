@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from markovbn._runtime.strategies import threshold
 from markovbn.chain.noise.flips import Noise
 from markovbn.chain.schemes.base import Scheme
 from markovbn.chain.start import product_start
@@ -67,7 +68,7 @@ class NoisyNetwork:
 
     def is_small(self, part: Subnetwork) -> bool:
         """Whether `part` is solved sooner as one chain than in pieces."""
-        return self.work(part) <= _SMALL_WORK
+        return self.work(part) <= threshold(_SMALL_WORK, "reduction", 0)
 
     def share_on(self, node: int) -> float:
         """The long-run probability that an input is on, if it flips or is among the `held`."""

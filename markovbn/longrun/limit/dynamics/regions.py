@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 from markovbn._runtime.checkpoints import checkpoints
 from markovbn._runtime.memory import require_memory
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.sampling.walks import Walker
 from markovbn.chain.base import Chain
@@ -100,6 +101,7 @@ class ReachableStates(Region):
 
 def region_of(scheme: Scheme) -> Region:
     """The cheaper kind of region for a random scheme."""
-    if len(scheme.network.nodes) <= (_WHOLE_IN_STEP if scheme.in_step else _WHOLE):
+    whole = threshold(_WHOLE_IN_STEP if scheme.in_step else _WHOLE, "search", 0)
+    if len(scheme.network.nodes) <= whole:
         return AllStates(scheme.chain())
     return ReachableStates(scheme)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovbn._runtime.memory import require_memory
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Mask
 from markovbn.chain.noise.flips import Noise
 from markovbn.chain.schemes.synchronous import SynchronousChain
@@ -101,7 +102,7 @@ def build_diagram(
 ) -> TransitionDiagram | None:
     """The diagram, if it beats the butterfly. States in `stop` lead to a spare last vertex."""
     n = len(chain.nodes)
-    if n < _LEAST_NODES or len(image) > _MOST_IMAGE * chain.size:
+    if len(image) > _MOST_IMAGE * chain.size or n < threshold(_LEAST_NODES, "diagrams", 0):
         return None
     bits, tails = _greedy_order(chain, image)
     # The states in the order in which the first of `bits` is the most significant.

@@ -21,7 +21,13 @@ COMMANDS = {
     "analyze.csv": "analyze model.bnet --q 0.05 --csv",
     "analyze-asynchronous.json": "analyze model.bnet --update asynchronous --rate A=2 --json",
     "analyze-sampled.json": "analyze model.bnet --q 0.05 --method sample --steps 20000 --json",
+    "analyze-limit.json": "analyze model.bnet --limit --watch C --json",
+    "conditions.json": "conditions model.bnet --q 0.05 --watch C --json",
+    "conditions.csv": "conditions model.bnet --q 0.05 --watch C --csv",
+    "screen.json": "screen model.bnet --q 0.05 --watch C --json",
+    "screen.csv": "screen model.bnet --q 0.05 --watch C --csv",
     "estimate.json": "estimate series.csv --method rules --json",
+    "estimate-hmm.json": "estimate series.csv --json",
 }
 SCALE = 2
 

@@ -17,7 +17,7 @@ from tests.interface import json_keys
 from tests.released import calls
 
 OWN = sorted(path for path in Path(__file__).parent.iterdir() if (path / "series.csv").exists())
-SHARED = CORPUS / "released" / "2c3d0b4"
+SHARED = [CORPUS / "released" / name for name in ("2c3d0b4", "a6fd04b")]
 SHARED_SWEEPS = {
     "components.csv": lambda path: sweep(
         random_component,
@@ -38,7 +38,8 @@ SHARED_SWEEPS = {
         n_jobs=1,
     ),
 }
-SHARED_COMMANDS = {
+# Later releases list their commands in commands.txt.
+FIRST_COMMANDS = {
     "series.csv": "simulate cell_cycle --q 0.02 --steps 2000 --seed 0",
     "analyze.json": "analyze cell_cycle --q 0.01 --json",
     "analyze.csv": "analyze cell_cycle --q 0.01 --csv",
@@ -47,7 +48,23 @@ SHARED_COMMANDS = {
     "estimate.json": "estimate series.csv --method rules --json",
 }
 # What says how a result was got, and not what it is.
-MAY_CHANGE = {"markovbn_version", "method", "nu_method", "error", "nu_error", "notes"}
+MAY_CHANGE = {"markovbn_version", "method", "nu_method", "error", "nu_error", "notes", "note"}
+# What describes one sample, or the size of it, and has no interval.
+OF_THE_SAMPLE = {"samples", "complete", "max_transient", "effective_size"}
+# Allowed for an estimate that was stored without an interval.
+SAMPLING_ERROR = 0.03
+
+
+def shared_commands(folder):
+    if folder.name == "2c3d0b4":
+        return FIRST_COMMANDS
+    listing = folder / "commands.txt"
+    lines = listing.read_text("utf-8").splitlines() if listing.exists() else []
+    return dict(line.split(" ", 1) for line in lines)
+
+
+def label(path):
+    return f"{path.parent.name}/{path.name}"
 
 
 def check_resumes(stored, run, path, stride):
@@ -65,20 +82,44 @@ def check_resumes(stored, run, path, stride):
     assert_frame_equal(summarize(expected), summarize(table), check_dtype=False)
 
 
-def check_same(old, new):
+def check_same(old, new, exact):
     if isinstance(old, dict):
-        for key in old.keys() - MAY_CHANGE:
-            check_same(old[key], new[key])
+        for key in old.keys() - MAY_CHANGE - (set() if exact else OF_THE_SAMPLE):
+            if key.endswith(("_low", "_high", "_interval")):
+                continue
+            if not exact and f"{key}_low" in new:
+                check_estimate(old, new, key)
+            else:
+                check_same(old[key], new[key], exact)
     elif isinstance(old, list):
         for pair in zip(old, new, strict=True):
-            check_same(*pair)
+            check_same(*pair, exact)
     else:
-        assert new == pytest.approx(old, abs=1e-10)
+        assert new == pytest.approx(old, abs=1e-10 if exact else SAMPLING_ERROR)
+
+
+def check_estimate(old, new, key):
+    """Another sample gives other digits, so two estimates need only agree within their intervals.
+
+    The arms are taken half as long again, since one file has dozens of 95% intervals.
+    """
+    value, low, high = (pd.Series(new[key + end]) for end in ("", "_low", "_high"))
+    assert ((low - 1e-12 <= value) & (value <= high + 1e-12)).all(), key
+    if f"{key}_interval" in new:
+        assert new[f"{key}_interval"] == [new[f"{key}_low"], new[f"{key}_high"]]
+    before, down, up = pd.Series(old[key]), value - low, high - value
+    old_down = before - pd.Series(old[f"{key}_low"]) if f"{key}_low" in old else SAMPLING_ERROR
+    old_up = pd.Series(old[f"{key}_high"]) - before if f"{key}_high" in old else SAMPLING_ERROR
+    assert (value - before <= 1.5 * (down + old_up) + 1e-10).all(), key
+    assert (before - value <= 1.5 * (up + old_down) + 1e-10).all(), key
 
 
 def check_written_again(stored, command):
-    shutil.copy(stored.with_name("series.csv"), ".")
-    written = calls.run_command(command)
+    """Run the command in the current folder, which gets a copy of any series that it reads."""
+    words = command.split()
+    if words[0] == "estimate":
+        words[1] = Path(shutil.copy(stored.parent / words[1], ".")).name
+    written = calls.run_command(" ".join(words))
     if stored.suffix == ".csv":
         old, new = pd.read_csv(stored), pd.read_csv(io.StringIO(written))
         assert set(old) <= set(new)
@@ -87,11 +128,7 @@ def check_written_again(stored, command):
         return
     old, new = json.loads(stored.read_text("utf-8")), json.loads(written)
     assert set(json_keys(old, ())) <= set(json_keys(new, ()))
-    if old.get("exact"):
-        check_same(old, new)
-    else:
-        for key in {"entropy", "nu_entropy", "weight_entropy", "total_variation"} & old.keys():
-            assert new[key] == pytest.approx(old[key], abs=0.1)
+    check_same(old, new, old.get("exact", False))
 
 
 @pytest.mark.parametrize("folder", OWN, ids=lambda folder: folder.name)
@@ -103,23 +140,29 @@ def test_own_tables_resume(folder, name, tmp_path):
 
 
 @needs_corpus
+@pytest.mark.parametrize("folder", SHARED, ids=lambda folder: folder.name)
 @pytest.mark.parametrize("name", SHARED_SWEEPS)
-def test_shared_tables_resume(name, tmp_path):
-    check_resumes(SHARED / name, SHARED_SWEEPS[name], tmp_path / name, 499)
+def test_shared_tables_resume(folder, name, tmp_path):
+    check_resumes(folder / name, SHARED_SWEEPS[name], tmp_path / name, 499)
 
 
-@pytest.mark.parametrize("folder", OWN, ids=lambda folder: folder.name)
-@pytest.mark.parametrize("name", calls.COMMANDS)
-def test_own_outputs_are_written_again(folder, name, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "stored",
+    [path for folder in OWN for path in sorted(folder.iterdir()) if path.name not in calls.SWEEPS],
+    ids=label,
+)
+def test_own_outputs_are_written_again(stored, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    check_written_again(folder / name, calls.COMMANDS[name])
+    check_written_again(stored, calls.COMMANDS[stored.name])
 
 
 @needs_corpus
-@pytest.mark.parametrize("name", SHARED_COMMANDS)
-def test_shared_outputs_are_written_again(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "stored", [folder / name for folder in SHARED for name in shared_commands(folder)], ids=label
+)
+def test_shared_outputs_are_written_again(stored, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    check_written_again(SHARED / name, SHARED_COMMANDS[name])
+    check_written_again(stored, shared_commands(stored.parent)[stored.name])
 
 
 @pytest.mark.parametrize("folder", OWN, ids=lambda folder: folder.name)

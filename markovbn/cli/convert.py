@@ -54,8 +54,8 @@ def command(
         from markovbn.chain.state_graph import state_graph
 
         rates = node_numbers("--rate", rate, subject.nodes)
-        if subject.rates and (notes := rates_and_start(subject, update, rates).notes):
-            click.echo(f"Note: {notes[0]}", err=True)
+        if subject.rates or subject._kinetics.varying:
+            click.echo(f"Note: {rates_and_start(subject, update, rates).notes[0]}", err=True)
         subject = state_graph(subject, update=update, rates=rates)
     for old, new in write(subject, output, to).items():
         click.echo(f"Renamed {old!r} to {new}", err=True)

@@ -3,10 +3,44 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
+from markovbn.network.circuit import CircuitBuilder
+from markovbn.network.rule import Rule
 from markovbn.network.start import ProductStart
+from markovbn.network.structure.influence import bias, essential
+
+
+class RateCase(NamedTuple):
+    """One positive rate of a node, and the states of the other nodes in which it holds.
+
+    Attributes
+    ----------
+    rises : bool
+        Whether this is a rate from 0 to 1.
+    rate : float
+    condition : Rule
+    regulators : tuple of str
+        The nodes that the condition reads.
+    """
+
+    rises: bool
+    rate: float
+    condition: Rule
+    regulators: tuple[str, ...]
+
+    def given(self, values: Mapping[str, int]) -> RateCase:
+        """This case with `values` filled in. It reads only the nodes that matter, sorted."""
+        builder: CircuitBuilder[str] = CircuitBuilder()
+        free = sorted(name for name in self.regulators if name not in values)
+        literals = {**values, **{name: builder.argument(name) for name in free}}
+        holds = builder.embed(self.condition.circuit, [literals[name] for name in self.regulators])
+        rule = Rule.from_circuit(builder.finish(holds)[0])
+        matter = essential(rule)
+        rule = rule.restrict(dict.fromkeys(set(range(len(free))) - set(matter), 0))
+        return self._replace(condition=rule, regulators=tuple(free[i] for i in matter))
 
 
 class Kinetics(NamedTuple):
@@ -15,24 +49,63 @@ class Kinetics(NamedTuple):
     Attributes
     ----------
     rates : tuple of (str, float, float)
-        The up and down rate of each node for which they are not both 1.
+        The up and down rate of each node for which they are not both 1. Those of a node in
+        `varying` are means, which are shown to users but enter no analysis.
     start : ProductStart
-    averaged : tuple of str
-        The nodes whose rates depend on the state in the file, and are means here.
+    varying : tuple of (str, tuple of RateCase)
+        The nodes with several up rates or several down rates. The cases of a node exclude each
+        other, and one of them holds wherever its rule would change it.
     """
 
     rates: tuple[tuple[str, float, float], ...] = ()
     start: ProductStart = ProductStart()
-    averaged: tuple[str, ...] = ()
+    varying: tuple[tuple[str, tuple[RateCase, ...]], ...] = ()
 
-    def among(self, nodes: Iterable[str]) -> Kinetics:
-        """What concerns these nodes."""
-        kept = set(nodes)
-        return Kinetics(
-            tuple(entry for entry in self.rates if entry[0] in kept),
-            self.start.marginal(kept),
-            tuple(name for name in self.averaged if name in kept),
-        )
+    def given(self, nodes: Sequence[str], values: Mapping[str, int]) -> Kinetics:
+        """What concerns these nodes, once the others are pinned at `values`."""
+        if self == NO_KINETICS:
+            return self
+        pairs = {name: (up, down) for name, up, down in self.rates}
+        varying = []
+        for name, cases in self.varying:
+            if name not in values:
+                left = restricted(name, cases, values)
+                pairs[name] = mean_rates(left)
+                if depends_on_state(left):
+                    varying.append((name, left))
+        rates = tuple((name, *pairs[name]) for name in nodes if pairs.get(name, (1, 1)) != (1, 1))
+        return Kinetics(rates, self.start.marginal(set(nodes)), tuple(varying))
+
+
+def restricted(
+    name: str, cases: Iterable[RateCase], values: Mapping[str, int]
+) -> tuple[RateCase, ...]:
+    """The cases of the node `name` that can still occur once `values` are filled in."""
+    filled = (case.given({**values, name: int(not case.rises)}) for case in cases)
+    return tuple(case for case in filled if case.regulators or case.condition.table)
+
+
+def depends_on_state(cases: Sequence[RateCase]) -> bool:
+    """Whether a node with these cases has several rates in one direction."""
+    return len(cases) > len({case.rises for case in cases})
+
+
+def mean_rates(cases: Sequence[RateCase]) -> tuple[float, float]:
+    """The up and the down rate, each as its mean over the states in which it is positive.
+
+    A move that the node never makes takes the rate of the other one, or else 1.
+    """
+    rises = [case for case in cases if case.rises]
+    falls = [case for case in cases if not case.rises]
+    return _mean(rises or falls), _mean(falls or rises)
+
+
+def _mean(cases: Sequence[RateCase]) -> float:
+    if len(cases) < 2:
+        return cases[0].rate if cases else 1.0
+    shares = [bias(case.condition) for case in cases]
+    total = math.fsum(shares)
+    return math.fsum(case.rate * (share / total) for case, share in zip(cases, shares, strict=True))
 
 
 NO_KINETICS = Kinetics()
@@ -58,7 +131,11 @@ class Annotated:
 
     @property
     def rates(self) -> dict[str, tuple[float, float]]:
-        """The file's (up, down) rates for asynchronous updating, where they are not both 1."""
+        """The file's (up, down) rates for asynchronous updating, where they are not both 1.
+
+        A rate that depends on the state is shown as its mean over the states in which it is
+        positive. Analyses use the rate of each state, unless ``rates=`` names that node.
+        """
         return {name: (up, down) for name, up, down in self._kinetics.rates}
 
     @property
@@ -67,10 +144,10 @@ class Annotated:
         return self._kinetics.start.to_mapping()
 
     def _annotated(self, notes: Iterable[str], kinetics: Kinetics) -> Self:
-        """A copy with these notes, and with what `kinetics` says of its nodes."""
+        """A copy with these notes, and these kinetics."""
         notes = tuple(notes)
         if notes == self._notes and kinetics == self._kinetics == NO_KINETICS:
             return self
         net = copy.copy(self)
-        vars(net).update(_notes=notes, _kinetics=kinetics.among(self.nodes))
+        vars(net).update(_notes=notes, _kinetics=kinetics)
         return net

@@ -147,7 +147,7 @@ class Network(Annotated):
         pairs = [pinning.apply(self._rules[i], self._regulators[i]) for i in pinning.kept]
         rules, regulators = zip(*pairs, strict=True)
         net = Network(pinning.nodes, rules, regulators, pinning.fixed)
-        return net._annotated(self._notes, self._kinetics)
+        return net._annotated(self._notes, self._kinetics.given(net.nodes, net.fixed))
 
     def __repr__(self) -> str:
         return describe("Network", self.nodes, self.inputs, self.fixed)

@@ -58,7 +58,7 @@ class ProbabilisticNetwork(Annotated):
             for node in pinning.kept
         )
         net = ProbabilisticNetwork(pinning.nodes, choices, pinning.fixed)
-        return net._annotated(self._notes, self._kinetics)
+        return net._annotated(self._notes, self._kinetics.given(net.nodes, net.fixed))
 
     def __repr__(self) -> str:
         return describe("ProbabilisticNetwork", self.nodes, self.inputs, self.fixed)

@@ -12,7 +12,7 @@ def as_model(
     scheme: Scheme, part: Subnetwork, start: ProductStart
 ) -> tuple[AnyNetwork, dict[str, Any]]:
     """The network of `part`, and its `update`, `rates` and `start` for `basins` or `stationary`."""
-    own = scheme.on(part)
+    own = scheme.pinned(part)
     return own.network, {
         "update": own.name,
         "rates": own.draw_odds if len(own.draw_odds) else None,

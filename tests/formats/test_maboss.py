@@ -97,7 +97,6 @@ def test_arguments_override_the_file():
 @pytest.mark.parametrize(
     ("block", "remark", "rates"),
     [
-        ("rate_up = B ? (C ? 4 : 2) : 1; rate_down = 1;", "rates of A depend on the state", (2, 1)),
         ("logic = B; rate_up = 0; rate_down = @logic ? 0 : 5;", "differ from their logic", (5, 5)),
         ("rate_up = 1E308; rate_down = 0;", "at once", (1e15, 1e15)),
     ],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,13 @@ from markovbn.chain.graph import GraphChain, require_graph
 from markovbn.chain.schemes.asynchronous_kernels import fill_rows
 from markovbn.chain.schemes.base import Scheme
 from markovbn.chain.schemes.laws import CERTAIN, certain_successors, node_laws, random_nodes
-from markovbn.chain.schemes.rates import declining, over_own_rates, up_and_down
+from markovbn.chain.schemes.rates import (
+    declining,
+    declining_by_state,
+    over_own_rates,
+    up_and_down,
+    varying_rates,
+)
 from markovbn.errors import InputError
 from markovbn.network.probabilistic import AnyNetwork, Choice, choices_of
 from markovbn.network.rule import COPY
@@ -30,6 +37,9 @@ class Asynchronous(Scheme):
 
     A step in which the drawn node keeps its value counts as a step. In a probabilistic network,
     the drawn node then draws one of its rules.
+
+    A node whose rates depend on the state is a probabilistic one with a single rate, also in
+    `structure`. So every reduction counts the nodes that its rates read among its regulators.
     """
 
     name = "asynchronous"
@@ -37,6 +47,10 @@ class Asynchronous(Scheme):
 
     def __init__(self, network: AnyNetwork, rates: Any = None) -> None:
         up, down = up_and_down(network.nodes, over_own_rates(network, rates))
+        varying = varying_rates(network, rates)
+        for position, cases in varying.items():
+            up[position] = down[position] = max(case.rate for case in cases)
+        network, self._varying = declining_by_state(network, varying), set(varying)
         drawn = np.maximum(up, down)
         if not drawn.any():
             raise InputError("at least one node needs a rate above 0")
@@ -67,6 +81,18 @@ class Asynchronous(Scheme):
         rates = np.column_stack(self._given[1:])[part.positions]
         # Nodes that never update keep their values at any rate.
         return Asynchronous(part.network(), rates if rates.any() else None)
+
+    def pinned(self, part: Subnetwork) -> Asynchronous:
+        rates, rules = np.column_stack(self._given[1:]), dict(part.rules)
+        for node in self._varying.intersection(rules):
+            # The rates that the pins rule out have become rules that keep the node's value.
+            moving = [choice for choice in rules[node] if choice[:2] != (COPY, (node,))]
+            share = math.fsum(choice.probability for choice in moving)
+            rates[node] = rates[node] * share if moving else 1.0
+            if moving:
+                rules[node] = tuple(c._replace(probability=c.probability / share) for c in moving)
+        rates = rates[part.positions]
+        return Asynchronous(Subnetwork(part.names, rules).network(), rates if rates.any() else None)
 
     def transitions(
         self, states: Rows, keep: Floats, change: Floats, most: int

@@ -52,6 +52,14 @@ class Scheme(ABC):
     def on(self, part: Subnetwork) -> Scheme:
         """This scheme on a reduced `structure`, without the steps that update only other nodes."""
 
+    def pinned(self, part: Subnetwork) -> Scheme:
+        """Like `on`, but with the steps of the network that `fix` gives.
+
+        There a node is drawn at the largest rate that it can still have. That changes how much
+        noise falls between two moves, so a piece of the whole chain must use `on` instead.
+        """
+        return self.on(part)
+
     @abstractmethod
     def transitions(
         self, states: Rows, keep: Floats, change: Floats, most: int

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from markovbn.chain.schemes.asynchronous import Asynchronous
-from markovbn.chain.schemes.rates import over_own_rates
+from markovbn.chain.schemes.rates import covered_nodes, over_own_rates
 from markovbn.chain.start import is_uniform
 from markovbn.network.annotations import NO_KINETICS
 from markovbn.network.expression.tokens import listed
@@ -32,16 +32,16 @@ def rates_and_start(model: Any, update: str, rates: Any = None, start: Any = Non
         unused = "The model's own rates and start (istate) are for asynchronous updating only."
         return RatesAndStart(rates, plain, (unused,))
     notes = []
-    given = () if rates is None else rates.keys() if hasattr(rates, "items") else model.nodes
-    if any(name not in given for name, _, _ in kinetics.rates):
-        but = f", except for {listed([str(name) for name in given])}" if len(given) else ""
+    given = covered_nodes(model, rates)
+    own = {entry[0] for entry in (*kinetics.rates, *kinetics.varying)}
+    if own.difference(given):
+        but = f", except for {listed([str(name) for name in given])}" if given else ""
         notes.append(f"The model's own up and down rates are used{but}.")
-    elif kinetics.rates:
+    elif own:
         notes.append("The given rates replace the model's own.")
-    if averaged := [name for name in kinetics.averaged if name not in given]:
+    if varying := [name for name, _ in kinetics.varying if name not in given]:
         notes.append(
-            f"The model's rates for {listed(averaged)} depend on the state. That is dropped and "
-            "their means are used, so probabilities may differ from MaBoSS's."
+            f"The rates of {listed(varying)} depend on the state, and each state's own are used."
         )
     if kinetics.start.factors and start is None:
         plain = model.start

@@ -82,6 +82,9 @@ def _tokens(value: Any, seen: dict[int, tuple[int, Any]]) -> Iterator[Any]:
     elif isinstance(value, AnyNetwork):
         yield value.nodes, sorted(value.fixed.items()), sorted(value.rates.items())
         yield sorted(map(ascii, value.start.items()))
+        for name, cases in value._kinetics.varying:
+            for rises, rate, rule, read in cases:
+                yield name, rises, rate, read, _values(rule, tuple(range(len(read))))
         for choices in choices_of(value):
             yield [(sorted(read), _values(rule, _ranks(read)), p) for rule, read, p in choices]
     elif isinstance(value, set | frozenset):

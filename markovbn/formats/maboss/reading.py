@@ -1,7 +1,6 @@
 """Reading a .bnd file: a node flips wherever its rate is positive, and that is its rule."""
 
 import graphlib
-import math
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -9,12 +8,18 @@ from markovbn.errors import ParseError
 from markovbn.formats.maboss.config import Config
 from markovbn.formats.maboss.syntax import Scanner, Token
 from markovbn.formats.maboss.values import Cases, Evaluator, indicator, nonzero
-from markovbn.network.annotations import Kinetics
+from markovbn.network.annotations import (
+    Kinetics,
+    RateCase,
+    depends_on_state,
+    mean_rates,
+    restricted,
+)
 from markovbn.network.circuit import FALSE, TRUE, CircuitBuilder
 from markovbn.network.expression.tokens import Document, listed, shown
 from markovbn.network.network import Network, assemble
 from markovbn.network.rule import Rule
-from markovbn.network.structure.influence import bias, satisfiable
+from markovbn.network.structure.influence import satisfiable
 
 # A node's variables, each with its postfix expression.
 Block: TypeAlias = dict[str, list[Token]]
@@ -24,10 +29,12 @@ _INSTANT, _MUCH_FASTER = 1e100, 1e15
 
 
 class _Node(NamedTuple):
+    """A node's rule, and the states in which it has each rate, as literals of `builder`."""
+
     rule: tuple[Rule, tuple[str, ...]]
-    up: float
-    down: float
-    averaged: bool
+    builder: CircuitBuilder[str]
+    rises: Cases
+    falls: Cases
     follows_logic: bool
 
 
@@ -43,19 +50,37 @@ def read(document: Document) -> Network:
             f"the rules of {listed(others)} differ from their logic: a node flips wherever its "
             "rate is positive"
         )
-    if averaged := [name for name, node in nodes.items() if node.averaged]:
-        document.note(
-            f"the rates of {listed(averaged)} depend on the state; that is dropped, and each is "
-            "its mean over the states in which it is positive"
-        )
-    every = [rate for node in nodes.values() for rate in (node.up, node.down)]
-    most = _MUCH_FASTER * max((rate for rate in every if rate < _INSTANT), default=1)
-    if instant := [name for name, node in nodes.items() if max(node.up, node.down) > most]:
-        document.note(f"the rates of {listed(instant)} mean 'at once', and are cut to {most:g}")
-    rates = [(name, min(node.up, most), min(node.down, most)) for name, node in nodes.items()]
-    rates = [entry for entry in rates if entry[1:] != (1, 1)]
     net = assemble({name: node.rule for name, node in nodes.items()})
-    return net._annotated((), Kinetics(tuple(rates), config.start, tuple(averaged)))
+    return net._annotated((), _kinetics(document, nodes)._replace(start=config.start))
+
+
+def _kinetics(document: Document, nodes: Mapping[str, _Node]) -> Kinetics:
+    """The rates of all nodes."""
+    every = {name: [*node.rises, *node.falls] or [1.0] for name, node in nodes.items()}
+    ordinary = (rate for rates in every.values() for rate in rates if rate < _INSTANT)
+    most = _MUCH_FASTER * max(ordinary, default=1)
+    if instant := [name for name, rates in every.items() if max(rates) > most]:
+        document.note(f"the rates of {listed(instant)} mean 'at once', and are cut to {most:g}")
+    cases = {name: _cases(name, node, most) for name, node in nodes.items()}
+    rates = ((name, *mean_rates(own)) for name, own in cases.items())
+    return Kinetics(
+        rates=tuple(entry for entry in rates if entry[1:] != (1, 1)),
+        varying=tuple((name, own) for name, own in cases.items() if depends_on_state(own)),
+    )
+
+
+def _cases(name: str, node: _Node, most: float) -> tuple[RateCase, ...]:
+    """A node's rates in order, none of them above `most`."""
+    conditions: dict[tuple[bool, float], int] = {}
+    for rises, rates in ((True, node.rises), (False, node.falls)):
+        for rate, where in rates.items():
+            key = rises, min(rate, most)
+            conditions[key] = node.builder.or_(conditions.get(key, FALSE), where)
+    cases = [
+        RateCase(rises, rate, *_trimmed(node.builder, where))
+        for (rises, rate), where in sorted(conditions.items())
+    ]
+    return restricted(name, cases, {}) if depends_on_state(cases) else tuple(cases)
 
 
 def _blocks(scanner: Scanner) -> dict[str, Block]:
@@ -126,14 +151,8 @@ def _node(
     for variable, rates in (("rate_up", rises), ("rate_down", falls)):
         for rate in (rate for rate in rates if not rate > 0):
             raise document.error(block[variable][0].offset, f"{variable} of {name} is {rate:g}")
-    # A move that the rule never makes needs no rate of its own.
-    return _Node(
-        _trimmed(builder, rule),
-        _mean(builder, rises or falls),
-        _mean(builder, falls or rises),
-        averaged=max(len(rises), len(falls)) > 1,
-        follows_logic=logic is None or not satisfiable(builder, builder.xor(rule, logic)),
-    )
+    follows_logic = logic is None or not satisfiable(builder, builder.xor(rule, logic))
+    return _Node(_trimmed(builder, rule), builder, rises, falls, follows_logic)
 
 
 def _local(token: Token) -> str:
@@ -162,16 +181,8 @@ def _rates(builder: CircuitBuilder[str], value: Cases, where: int) -> Cases:
     return {rate: case for rate, case in cases.items() if satisfiable(builder, case)}
 
 
-def _mean(builder: CircuitBuilder[str], rates: Cases) -> float:
-    if len(rates) < 2:
-        return next(iter(rates), 1.0)
-    shares = [bias(Rule.from_circuit(builder.finish(case)[0])) for case in rates.values()]
-    total = math.fsum(shares)
-    return sum(rate * (share / total) for rate, share in zip(rates, shares, strict=True))
-
-
 def _trimmed(builder: CircuitBuilder[str], literal: int) -> tuple[Rule, tuple[str, ...]]:
-    """The rule of `literal`, without the nodes that only the rates' sizes depend on."""
+    """The rule of `literal`, without the nodes that only other literals of `builder` read."""
     circuit, names = builder.finish(literal)
     used = circuit.last_uses()
     unused = {i: 0 for i in range(len(names)) if i + 1 not in used}

@@ -1,6 +1,7 @@
 """Reading a network from a file or a string."""
 
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -12,8 +13,11 @@ from markovbn.formats.reading.unreadable import likely_kind
 from markovbn.formats.rules.lines import blank_comments
 from markovbn.formats.table import FORMATS, READ, check_format, member
 from markovbn.formats.text import Source, read_source, to_document
-from markovbn.network.expression.tokens import Document
+from markovbn.network.annotations import Kinetics
+from markovbn.network.expression.tokens import Document, listed
 from markovbn.network.probabilistic import AnyNetwork
+
+_MABOSS_SETTING = re.compile(r"=[^=;\n]*+;|\.\s*+istate\b")
 
 
 def load(
@@ -38,8 +42,8 @@ def load(
     encoding : str, optional
         Needed only for a legacy code page. Unicode is recognised in all its forms.
     config : path or open file, or a list of them, optional
-        The .cfg files of a MaBoSS model, of which later ones override earlier ones. By default
-        the one that lies beside the .bnd file and has its name.
+        MaBoSS's .cfg files for a .bnd or .bnet file, of which later ones override earlier ones.
+        By default the one that lies beside the model and has its name; ``[]`` reads none.
 
     Returns
     -------
@@ -79,7 +83,7 @@ def parse(text: str, *, format: str | None = None) -> AnyNetwork:
     if not isinstance(text, str | bytes):
         raise InputError(f"expected text, not {type(text).__name__}; markovbn.load reads files")
     try:
-        return _read(_document(text, None), format)
+        return _read(_document(text, None), format, config=())
     except ParseError:
         if os.path.isfile(text):
             raise ParseError(f"{text!r} is a file's name; read it with markovbn.load") from None
@@ -108,8 +112,15 @@ def _read(
         blank_comments(document)
     if entry.companion:
         document.companions = _companions(document, entry.companion, config, encoding)
-    elif config:
-        raise InputError(f"config= (--config) is for MaBoSS models, but this file is {name}")
+        if config is None and not document.companions:
+            document.note(
+                f"no {entry.companion} file was read, so every node starts at random; put it "
+                "beside this file, or name it with config= (--config)"
+            )
+    elif config and name != "bnet":
+        raise InputError(
+            f"config= (--config) is for MaBoSS models and .bnet files, but this file is {name}"
+        )
     try:
         net: AnyNetwork = member(entry.reader)(document)
     except ParseError as error:
@@ -120,11 +131,41 @@ def _read(
             hints.append("The file is not UTF-8; encoding= (--encoding) can name its code page")
         reason = ". ".join([error.reason, *hints])
         raise ParseError(reason, error.source, error.line, error.column) from None
+    if name == "bnet":
+        net = _with_start(net, document, config, encoding)
     # A wrong guess at the code page does no harm in a comment.
     notes = document.notes[about_encoding * all(map(str.isascii, net.nodes)) :]
     for note in notes:
         warnings.warn(note, MarkovBNWarning, stacklevel=3)
     return net._annotated(notes, net._kinetics)
+
+
+def _with_start(
+    net: AnyNetwork,
+    document: Document,
+    config: Source | Sequence[Source] | None,
+    encoding: str | None,
+) -> AnyNetwork:
+    """A .bnet model with the start of its .cfg files, as MaBoSS reads them together.
+
+    A file that only lies beside it is left alone if it belongs to a .bnd file or to another tool.
+    """
+    if config is None and os.path.isfile(os.path.splitext(document.source or "")[0] + ".bnd"):
+        return net
+    document.companions = [
+        companion
+        for companion in _companions(document, ".cfg", config, encoding)
+        if config is not None or _MABOSS_SETTING.search(companion.text)
+    ]
+    if not document.companions:
+        return net
+    from markovbn.formats.maboss.config import Config
+
+    settings = Config(document, set(net.nodes))
+    if settings.parameters:
+        unused = listed(list(settings.parameters))
+        document.note(f"a .bnet file has no rates, so its .cfg file's {unused} have no effect")
+    return net._annotated((), Kinetics(start=settings.start))
 
 
 def _companions(

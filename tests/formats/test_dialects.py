@@ -254,7 +254,7 @@ def test_the_name_decides_only_between_lookalikes(tmp_path):
         ("a.txt", "A : A | B ^ A; B : B", "A, A | (B ^ A); B, B"),
     ]:
         (tmp_path / name).write_text(text)
-        assert same(mb.load(tmp_path / name), mb.parse(rules))
+        assert same(mb.load(tmp_path / name, config=[]), mb.parse(rules))
 
 
 def test_notes_stay_with_the_network_and_out_of_comparisons():

@@ -131,6 +131,12 @@ def test_a_long_sum_of_exclusive_cases():
         ("node A {} /* ", "", "never closed"),
         ("node A {} division { rate = 1; }", "", "PopMaBoSS"),
         ("node A {}", "B.istate = 1;", "'B' has an istate, but is not a node"),
+        ("node A {}", "A.istat = 0;", "column 3: .* no attribute 'istat'.*did you mean istate"),
+        ("node A {}", "B.is_internal = 1;", "'B' has an attribute is_internal, but is not a node"),
+        ("node A {}", "[A].refstate = 1 [0];", "no attribute 'refstate' here"),
+        ("node A {}", "u_A = 2;", "no setting 'u_A'"),
+        ("node A {}", "A.schedule = 2:1;", "schedule sets a node at given times"),
+        ("node A {}", "A.istate = 1; A.istate = 0;", "another istate in this file"),
         ("node A {}", "max_time = 5\nA.istate = 1;", "line 2, column 1: expected ';'"),
         ("node A {}", "[A].istate = 1 [0, 1];", "a 0 or 1 for each"),
         ("node A {}", "[A].istate = 0 [0];", "all 0"),
@@ -153,7 +159,62 @@ def test_the_configuration_is_found_or_named(tmp_path):
     net = mb.load(tmp_path / "m.bnd", config=[tmp_path / "m.cfg", tmp_path / "mutant.cfg"])
     assert (net.rates, net.start) == ({"A": (7, 0.5)}, {"A": 0, "B": 0})
     with pytest.raises(mb.InputError, match="for MaBoSS models"):
-        load("A, B")
+        load("A* = B")
+
+
+def test_a_missing_configuration_is_reported(tmp_path):
+    (tmp_path / "m.bnd").write_text(INPUTS)
+    with pytest.warns(mb.MarkovBNWarning, match=r"no \.cfg file was read"):
+        mb.load(tmp_path / "m.bnd")
+    assert not mb.load(tmp_path / "m.bnd", config=[]).notes
+
+
+def test_a_bnet_file_takes_its_start_from_a_configuration(tmp_path):
+    model, config = tmp_path / "m.bnet", tmp_path / "m.cfg"
+    model.write_text("A, !B\nB, !A")
+    config.write_text("A.istate = 1; [B].istate = 3 [0], 1 [1];")
+    assert mb.load(model).start == {"A": 1, "B": 0.25}
+    assert mb.basins(mb.load(model), update="asynchronous").activity["A"] == pytest.approx(7 / 8)
+    assert mb.load(model, config=[]).start == {}
+    with pytest.warns(mb.MarkovBNWarning, match=r"\$u_A have no effect"):
+        assert load("A, !B", "$u_A = 2; B.istate = 0;").start == {"B": 0}
+    (tmp_path / "m.bnd").write_text(INPUTS)
+    assert mb.load(model).start == {}
+    (tmp_path / "m.bnd").unlink()
+    config.write_text("[another tool]\nsteps = 5")
+    assert mb.load(model).start == {}
+
+
+def test_hexadecimal_numbers():
+    net = load(
+        "node A { rate_up = $u; rate_down = 0X.8P0; }",
+        "$u = 0x1.999999999999ap-4; [A].istate = 0x1p-2 [0], 0x1.8p-1 [1]; max_time = 0x1p+9999;",
+    )
+    assert (net.rates, net.start) == ({"A": (0.1, 0.5)}, {"A": 0.75})
+
+
+def test_settings_in_any_case_and_discrete_time():
+    settings = "B.ISTATE = 1; B.Is_Internal = 1; C.refstate = -1; C.in_graph = 0; Max_Time = 3;"
+    assert load(INPUTS, settings + "discrete_time = 1; discrete_time = FALSE;").start == {"B": 1}
+    with pytest.warns(mb.MarkovBNWarning, match="activities.*discrete_time = 0"):
+        load(INPUTS, "DISCRETE_TIME = TRUE;")
+    with pytest.warns(mb.MarkovBNWarning, match="line 1.*Rate_Up is only a local"):
+        assert load("node A { Rate_Up = 1; }").inputs == ("A",)
+
+
+@pytest.mark.parametrize("spell", [str.lower, str.upper, str.title])
+def test_no_keyword_is_written_as_a_name(spell, tmp_path):
+    words = "node not and or xor true false single_expression custom_pop_output"
+    names = [*map(spell, words.split()), spell("node!"), "☃"]
+    net = mb.Network.from_truth_tables({name: ([name], [1, 0]) for name in names})
+    renamed = quietly(mb.save, net, tmp_path / "m.bnd")
+    assert list(renamed) == names
+    assert all(name.startswith("v_") for name in renamed.values())
+    assert mb.load(tmp_path / "m.bnd").nodes == tuple(renamed.values())
+    start = "".join(f"{name}.istate = 0;" for name in renamed.values())
+    pytest.importorskip("cmaboss").MaBoSSSim(
+        network_str=(tmp_path / "m.bnd").read_text(), config_str=start
+    )
 
 
 def test_saving_keeps_rates_and_start_or_says_that_it_cannot(tmp_path):

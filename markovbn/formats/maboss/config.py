@@ -1,29 +1,50 @@
 """A .cfg file's parameters and start. Its other settings concern MaBoSS's own runs."""
 
+import difflib
 import math
-from collections.abc import Container
+from collections.abc import Container, Sequence
 
 from markovbn.formats.maboss.syntax import Scanner, Token
 from markovbn.formats.maboss.values import Cases, Evaluator
 from markovbn.network.circuit import TRUE
-from markovbn.network.expression.tokens import Document, shown
+from markovbn.network.expression.tokens import Document, listed, shown
 from markovbn.network.start import Factor, ProductStart
+
+# What MaBoSS accepts, in any case. It refuses other words, and so a slip is never ignored.
+_ATTRIBUTES = ("istate", "is_internal", "refstate", "in_graph")
+_SETTINGS = (
+    *("discrete_time", "time_tick", "max_time", "sample_count", "thread_count", "display_traj"),
+    *("use_physrandgen", "use_mtrandgen", "use_glibcrandgen", "seed_pseudorandom"),
+    *("statdist_traj_count", "statdist_cluster_threshold", "statdist_similarity_cache_max_size"),
+    *("init_pop", "pop_base"),
+)
 
 
 class Config:
-    """What the files read so far have set. A later setting replaces an earlier one."""
+    """What the .cfg files of a model set. A later file overrides an earlier one."""
 
-    def __init__(self, nodes: Container[str]) -> None:
+    def __init__(self, model: Document, nodes: Container[str]) -> None:
         self.parameters: dict[str, float] = {}
+        self._settings: dict[str, float] = {}
         self._nodes = nodes
         self._groups: dict[str, Factor] = {}
+        self._in_this_file: set[str] = set()
+        for companion in model.companions:
+            self._read(companion)
+        if self._settings.get("discrete_time"):
+            model.note(
+                "with discrete_time set, MaBoSS lets every move take one tick, whatever its rate. "
+                "The attractors' weights are the same here, but the activities within an attractor "
+                "of several states are those of discrete_time = 0"
+            )
 
     @property
     def start(self) -> ProductStart:
         return ProductStart.of({id(group): group for group in self._groups.values()}.values())
 
-    def read(self, document: Document) -> None:
+    def _read(self, document: Document) -> None:
         scanner = Scanner(document)
+        self._in_this_file.clear()
         while scanner.token.kind != "end":
             if not scanner.accept(";"):
                 self._statement(scanner)
@@ -41,14 +62,31 @@ class Config:
         while grouped and not scanner.accept("]"):
             scanner.expect(",")
             names.append(scanner.name("a node's name"))
-        is_start = scanner.accept(".") and scanner.name("'istate'").text.lower() == "istate"
-        scanner.expect("=")
-        if is_start:
-            self._set_start(scanner.document, names, self._masses(scanner, names, grouped))
-        elif scanner.token.kind == "string":
-            scanner.take()
+        if grouped or scanner.token.text == ".":
+            self._attribute(scanner, names, grouped)
         else:
-            scanner.expression()
+            scanner.expect("=")
+            setting = _known(scanner.document, names[0], "setting", _SETTINGS)
+            self._settings[setting] = self._number(scanner)
+
+    def _attribute(self, scanner: Scanner, names: list[Token], grouped: bool) -> None:
+        """Read from the dot of ``A.istate = 1`` on."""
+        document = scanner.document
+        scanner.expect(".")
+        word = scanner.name("'istate'")
+        if word.text.lower() == "schedule":
+            reason = "a schedule sets a node at given times, so the model is not one Markov chain"
+            raise document.error(word.offset, f"{reason}; remove it, or pin the node with fix")
+        attribute = _known(document, word, "attribute", ("istate",) if grouped else _ATTRIBUTES)
+        what = "istate" if attribute == "istate" else f"attribute {attribute}"
+        for _, name, offset, _ in names:
+            if name not in self._nodes:
+                raise document.error(offset, f"{shown(name)} has an {what}, but is not a node")
+        scanner.expect("=")
+        if attribute == "istate":
+            self._set_start(document, names, self._masses(scanner, names, grouped))
+        else:
+            self._number(scanner)
 
     def _masses(
         self, scanner: Scanner, names: list[Token], grouped: bool
@@ -81,12 +119,13 @@ class Config:
         factor = Factor.of(group, ((values, weight / total) for values, weight in masses))
         members = set(group)
         for _, name, offset, _ in names:
-            if name not in self._nodes:
-                raise document.error(offset, f"{shown(name)} has an istate, but is not a node")
             earlier = self._groups.get(name)
             if earlier is factor or (earlier and not members.issuperset(earlier.nodes)):
                 raise document.error(offset, f"{name} already has an istate, in a group")
+            if name in self._in_this_file and earlier != factor:
+                raise document.error(offset, f"{name} already has another istate in this file")
             self._groups[name] = factor
+            self._in_this_file.add(name)
 
     def _number(self, scanner: Scanner) -> float:
         def look_up(token: Token) -> Cases:
@@ -98,3 +137,12 @@ class Config:
 
         (number,) = Evaluator(scanner.document).evaluate(scanner.expression(), look_up)
         return number
+
+
+def _known(document: Document, word: Token, kind: str, choices: Sequence[str]) -> str:
+    """`word` in lower case, if it is one of the `choices`."""
+    if (name := word.text.lower()) in choices:
+        return name
+    nearest = difflib.get_close_matches(name[:100], choices, 1)
+    advice = f"did you mean {nearest[0]}?" if nearest else f"it has {listed(choices, 20)}"
+    raise document.error(word.offset, f"MaBoSS has no {kind} {shown(word.text)} here; {advice}")

@@ -26,6 +26,7 @@ Block: TypeAlias = dict[str, list[Token]]
 
 # MaBoSS's mutants have rates near 1e308, meaning "at once". Floats cannot hold their odds.
 _INSTANT, _MUCH_FASTER = 1e100, 1e15
+_DYNAMICS = ("logic", "rate_up", "rate_down")
 
 
 class _Node(NamedTuple):
@@ -41,9 +42,7 @@ class _Node(NamedTuple):
 def read(document: Document) -> Network:
     """Read a network with the configurations that are attached to its document."""
     blocks = _blocks(Scanner(document))
-    config = Config(blocks)
-    for companion in document.companions:
-        config.read(companion)
+    config = Config(document, blocks)
     nodes = {name: _node(document, name, blocks, config.parameters) for name in blocks}
     if others := [name for name, node in nodes.items() if not node.follows_logic]:
         document.note(
@@ -109,9 +108,11 @@ def _block(scanner: Scanner) -> Block:
     block = {}
     scanner.expect("{")
     while not scanner.accept("}"):
-        variable = scanner.name("a line such as 'logic = B;', or '}'").text
+        _, variable, offset, _ = scanner.name("a line such as 'logic = B;', or '}'")
+        if variable not in _DYNAMICS and (meant := variable.lower()) in _DYNAMICS:
+            scanner.document.note(f"as in MaBoSS, {variable} is only a local, not {meant}", offset)
         scanner.expect("=")
-        if scanner.token.kind == "string" and variable not in ("logic", "rate_up", "rate_down"):
+        if scanner.token.kind == "string" and variable not in _DYNAMICS:
             scanner.take()
         else:
             block[variable] = scanner.expression()

@@ -8,7 +8,8 @@ from markovbn.network.expression.tokens import MAX_DEPTH, Document, shown
 
 _TOKEN = re.compile(
     r"(?:\s++|(?://|#)[^\n]*+|/\*.*?\*/)*+"
-    r"(?:(?P<number>(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?(?!\w))|(?P<name>\w++)"
+    r"(?:(?P<number>(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?(?!\w)"
+    r"|(?i:0x(?:[0-9a-f]++\.?[0-9a-f]*+|\.[0-9a-f]++)p[-+]?[0-9]++)(?!\w))|(?P<name>\w++)"
     r"|(?P<parameter>\$\w++)|(?P<local>@\s*+\w++)|(?P<string>\"(?:[^\"\\]|\\.)*+\")"
     r"|(?P<sign>&&|\|\||[<>=!]=|/\*|.)|(?P<end>\Z))",
     re.DOTALL,

@@ -52,6 +52,14 @@ def nonzero(value: Cases) -> int:
     return value.get(0.0, FALSE) ^ 1
 
 
+def _number(text: str) -> float:
+    """A decimal number, or a hexadecimal one such as 0x1.8p+1, which MaBoSS writes on request."""
+    try:
+        return float.fromhex(text) if text[:2].lower() == "0x" else float(text)
+    except OverflowError:
+        return math.inf
+
+
 class Evaluator:
     """Evaluates the expressions of one node into `builder`."""
 
@@ -67,7 +75,7 @@ class Evaluator:
                 stack[-token.operands :] = [self._apply(token, stack[-token.operands :])]
             else:
                 number = token.kind == "number"
-                stack.append({float(token.text): TRUE} if number else look_up(token))
+                stack.append({_number(token.text): TRUE} if number else look_up(token))
         return stack[0]
 
     def _apply(self, token: Token, operands: list[Cases]) -> Cases:

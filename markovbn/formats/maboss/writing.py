@@ -11,11 +11,13 @@ from markovbn.network.probabilistic import Choice
 
 _NOTATION = infix("0", "1", "!", "&", "|", "^")
 _PLAIN = fits(IDENTIFIER)
+# MaBoSS's words beside the operators, true and false, which no format takes as names.
+_KEYWORDS = ("node", "single_expression", "custom_pop_output")
 
 
 def write(net: Network) -> Written:
     """The network, with its configuration as the companion."""
-    draft = Draft(net, lambda name: _PLAIN(name) and name.lower() != "node")
+    draft = Draft(net, lambda name: _PLAIN(name) and name.lower() not in _KEYWORDS)
     return draft.finish(_network(draft))._replace(companion="\n".join([*_config(draft), ""]))
 
 

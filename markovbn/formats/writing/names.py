@@ -31,7 +31,8 @@ def fit_names(nodes: Sequence[str], holds: Callable[[str], object]) -> list[str]
     names = []
     for name in nodes:
         if not holds(name):
-            name = stem = identifier(name)
+            nearest = identifier(name)
+            name = stem = nearest if holds(nearest) else f"v_{nearest}"
             while name.lower() in taken:
                 numbers[stem.lower()] = number = numbers.get(stem.lower(), 1) + 1
                 name = f"{stem}_{number}"

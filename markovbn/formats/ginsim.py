@@ -5,12 +5,13 @@ import io
 import math
 import re
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
+from typing import NamedTuple
 
 from markovbn.errors import ParseError
 from markovbn.formats.reading.markup import Element, read_xml
 from markovbn.formats.writing.draft import Draft, Written
-from markovbn.formats.writing.names import fits
+from markovbn.formats.writing.names import IDENTIFIER, fits
 from markovbn.network.circuit import FALSE, TRUE, CircuitBuilder
 from markovbn.network.expression.parser import ExpressionParser
 from markovbn.network.expression.printer import infix
@@ -27,9 +28,17 @@ _KEPT = {
 }
 _WORD = re.compile(r"[^\s!&|()]++")
 _LEVEL = re.compile(r"[:#]([0-9]{1,9})\Z")
+_EFFECT = re.compile(r"(?<!\S)([0-9]{1,9}):")
 # A parameter says of every regulator whether it is active. Published models stay below 100,000.
 _MAX_CONDITIONS = 5_000_000
 _NOTATION = infix("", "", "!", "&amp;", "|")
+
+
+class _Arrow(NamedTuple):
+    """An edge's source, and the level from which the edge is active."""
+
+    source: str
+    threshold: int
 
 
 def read(document: Document) -> Network:
@@ -47,6 +56,11 @@ def read(document: Document) -> Network:
     if sum(len(incoming[name]) * len(nodes[name].children) for name in nodes) > _MAX_CONDITIONS:
         raise graphs[0].error(f"the parameters hold more than {_MAX_CONDITIONS:,} conditions")
     rules = {name: _rule(node, incoming[name], nodes) for name, node in nodes.items()}
+    if higher := [name for name, node in nodes.items() if _has_higher_levels(node)]:
+        document.note(
+            "nodes whose maxvalue is above 1 are read as Boolean, without those levels, since no "
+            f"level above 1 is reached or tested: {listed(higher, 20)}"
+        )
     if unset := [name for name in nodes if rules[name] == (Rule.from_table(0, 0), ())]:
         document.note(
             "nodes that have no rule and are not marked as inputs are constants at 0, as in "
@@ -68,9 +82,7 @@ def _keep(parent: Element, element: Element) -> bool:
     ):
         raise element.error(f"this graph has the class {shown(kind)}; only 'regulatory' has rules")
     if element.tag == "node":
-        name = element.require("id")
-        if (most := element.level("maxvalue") or 1) > 1:
-            raise element.error(multi_valued(f"{name} has the level {most}"))
+        element.require("id")
     elif element.tag in ("edge", "parameter", "value"):
         element.require("from" if element.tag == "edge" else "val")
     return element.tag != "exp" or "str" in element.attributes
@@ -91,36 +103,69 @@ def _nodes(graph: Element) -> dict[str, Element]:
 def _rule(
     node: Element, edges: list[Element], nodes: Mapping[str, Element]
 ) -> tuple[Rule, tuple[str, ...]]:
+    """A parameter decides where it holds, and of equal ones the first. Formulas decide the rest."""
     if node.flag("input"):
         return COPY, (node.require("id"),)
     builder: CircuitBuilder[str] = CircuitBuilder()
-    sources = {f"{edge.require('from')}:{edge.require('to')}": edge for edge in edges}
-    sources |= {edge.attributes.get("id", ""): edge for edge in edges}
-    # An edge whose threshold is above 1 is never active.
-    regulators = dict.fromkeys(e.require("from") for e in edges if (e.level("minvalue") or 1) == 1)
+    arrows = _arrows(edges, nodes)
+    regulators = dict.fromkeys(source for source, threshold in arrows.values() if threshold == 1)
 
-    def exactly(active: list[Element]) -> int:
-        if any((edge.level("minvalue") or 1) > 1 for edge in active):
+    def exactly(active: list[_Arrow]) -> int:
+        if any(threshold > 1 for _, threshold in active):
             return FALSE
-        on = {edge.require("from") for edge in active}
+        on = {source for source, _ in active}
         tests = (builder.argument(name) ^ (name not in on) for name in regulators)
         return functools.reduce(builder.and_, tests, TRUE)
 
-    terms = [exactly([])] if _is_one(node, "basevalue", node) else []
+    parameters = {exactly([]): True} if _is_one(node, "basevalue", node) else {}
+    value, only_higher = FALSE, {source for source, _ in arrows.values()} - regulators.keys()
     for entry in node.children:
-        if not _is_one(entry, "val", node):
-            continue
-        if entry.tag == "value":
-            terms += [_formula(formula, builder, nodes) for formula in entry.children]
-            continue
-        active = []
-        for key in entry.attributes.get("idActiveInteractions", "").split():
-            if (edge := sources.get(key) or sources.get(_LEVEL.sub("", key))) is None:
-                raise entry.error(f"no edge into {node.require('id')} has the id {shown(key)}")
-            active.append(edge)
-        terms.append(exactly(active))
-    circuit, names = builder.finish(functools.reduce(builder.or_, terms, FALSE))
+        if entry.tag == "parameter":
+            is_one = _is_one(entry, "val", node)
+            parameters.setdefault(exactly(_active(entry, node, arrows, nodes)), is_one)
+        elif entry.children and _is_one(entry, "val", node):
+            for formula in entry.children:
+                value = builder.or_(value, _formula(formula, builder, nodes, only_higher))
+    for holds, is_one in parameters.items():
+        value = builder.or_(value, holds) if is_one else builder.and_(value, holds ^ 1)
+    circuit, names = builder.finish(value)
     return Rule.from_circuit(circuit), names
+
+
+def _arrows(edges: list[Element], nodes: Mapping[str, Element]) -> dict[str, _Arrow]:
+    """The edges into a node, by each id that a parameter may use for them."""
+    arrows: dict[str, _Arrow] = {}
+    for edge in edges:
+        source = edge.require("from")
+        effects = _EFFECT.findall(edge.attributes.get("effects", ""))
+        thresholds = sorted(map(int, effects)) or [edge.level("minvalue") or 1]
+        # An input needs no rule to be at a higher level, and this edge tells that level apart.
+        if thresholds[-1] > 1 and nodes[source].flag("input") and _has_higher_levels(nodes[source]):
+            raise edge.error(multi_valued(f"{source} has the level {thresholds[-1]}"))
+        plain = f"{source}:{edge.require('to')}"
+        for key in (plain, edge.attributes.get("id", plain)):
+            arrows |= {f"{key}:{level}": _Arrow(source, level) for level in thresholds}
+            if key not in arrows or key == edge.attributes.get("id"):
+                arrows[key] = _Arrow(source, thresholds[0])
+    return arrows
+
+
+def _active(
+    parameter: Element, node: Element, arrows: Mapping[str, _Arrow], nodes: Mapping[str, Element]
+) -> list[_Arrow]:
+    """The edges that a parameter lists."""
+    active = []
+    for key in parameter.attributes.get("idActiveInteractions", "").split():
+        if (arrow := arrows.get(key) or arrows.get(_LEVEL.sub("", key))) is None:
+            raise parameter.error(f"no edge into {node.require('id')} has the id {shown(key)}")
+        if arrow.threshold > 1 and _has_higher_levels(nodes[arrow.source]):
+            raise parameter.error(multi_valued(f"{arrow.source} has the level {arrow.threshold}"))
+        active.append(arrow)
+    return active
+
+
+def _has_higher_levels(node: Element) -> bool:
+    return (node.level("maxvalue") or 1) > 1
 
 
 def _is_one(element: Element, attribute: str, node: Element) -> bool:
@@ -129,7 +174,14 @@ def _is_one(element: Element, attribute: str, node: Element) -> bool:
     return level == 1
 
 
-def _formula(element: Element, builder: CircuitBuilder[str], nodes: Mapping[str, Element]) -> int:
+def _formula(
+    element: Element,
+    builder: CircuitBuilder[str],
+    nodes: Mapping[str, Element],
+    only_higher: Container[str],
+) -> int:
+    """The literal of a formula. The edges from `only_higher` all have thresholds above 1."""
+
     def quoted(word: re.Match[str]) -> str:
         name = word[0]
         if name not in nodes and (level := _LEVEL.search(name)):
@@ -138,6 +190,8 @@ def _formula(element: Element, builder: CircuitBuilder[str], nodes: Mapping[str,
                 raise element.error(multi_valued(f"a formula tests {shown(word[0])}"))
         if name not in nodes:
             raise element.error(f"the formula names {shown(word[0])}, which is not a node")
+        if name in only_higher and _has_higher_levels(nodes[name]):
+            raise element.error(multi_valued(f"{name} has an effect only above the level 1"))
         return f"`{name.replace('`', '``')}`"
 
     text = _WORD.sub(quoted, element.require("str"))
@@ -149,8 +203,11 @@ def _formula(element: Element, builder: CircuitBuilder[str], nodes: Mapping[str,
 
 
 def write(net: Network) -> Written:
-    """GINML with a formula for each node, and the nodes on a circle."""
-    draft = Draft(net, fits(re.compile(r"[A-Za-z_][A-Za-z0-9_]*+(?:-[A-Za-z0-9_]++)*+")))
+    """GINML with a formula for each node, and the nodes on a circle.
+
+    Ids hold no hyphen, since GINsim replaces it, even inside longer ids and where they then clash.
+    """
+    draft = Draft(net, fits(IDENTIFIER))
     return draft.finish(_lines(draft))
 
 

@@ -88,3 +88,12 @@ def test_ginsim_agrees_with_its_own_export(graph, export):
     paths = folder / "foreign" / f"{graph}.zginml", folder / "as-typed" / f"{export}.sbml"
     first, second = (dynamics(quietly(mb.load, path), letters) for path in paths)
     assert first == second
+
+
+@pytest.mark.parametrize("path", files("multivalued/*ginml"))
+def test_only_unused_levels_are_boolean(path):
+    if path.name.startswith("Traynard_Boolean"):
+        assert any("no level above 1" in note for note in quietly(mb.load, path).notes)
+    else:
+        with pytest.raises(mb.ParseError, match="multi-valued"):
+            mb.load(path)

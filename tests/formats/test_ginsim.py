@@ -23,6 +23,12 @@ def graph(rule, attributes=""):
 </graph></gxl>"""
 
 
+def with_loop(rule, thresholds):
+    """A may have the level 2, and regulates itself."""
+    loop = f'<edge id="A:A" from="A" to="A" {thresholds}/></graph>'
+    return graph(rule, 'maxvalue="2"').replace("</graph>", loop)
+
+
 def parameter(edges, value=1):
     return f'<parameter idActiveInteractions="{edges}" val="{value}"/>'
 
@@ -49,13 +55,30 @@ def zipped(members, method=zipfile.ZIP_DEFLATED):
         (graph(formula("!B:1 & C-1 | A") + formula("B", 0)), "!B & C-1 | A"),
         (graph(formula("!(B | !C-1)") + parameter("B:A")), "B ^ C-1"),
         (graph(parameter("C_A_0") + parameter("B:A")).replace('minvalue="1', 'minvalue="2'), "B"),
+        (graph(formula("B | C-1") + parameter("B:A", 0)), "C-1"),
+        (graph(parameter("", 0) + formula("!B"), 'basevalue="0"'), "!B & C-1"),
+        (graph(formula("!B"), 'basevalue="0"'), "!B"),
+        (graph(parameter("B:A", 0) + parameter("B:A") + parameter("C_A_0")), "!B & C-1"),
     ],
-    ids=range(7),
+    ids=range(11),
 )
 def test_rules(text, rule):
     expected = mb.parse(f"A, {rule}; B, B; C-1, C-1")
     assert same(mb.parse(text), expected)
     assert same(mb.load(io.BytesIO(zipped({"mutants": "<x/>", MEMBER: text}))), expected)
+
+
+def test_a_level_that_is_never_used_is_left_out():
+    text = with_loop(formula("A | B") + '<value val="2"/>', 'effects="1:positive 2:positive"')
+    with pytest.warns(mb.MarkovBNWarning, match="read as Boolean.*: A"):
+        assert same(mb.parse(text), mb.parse("A, A | B; B, B; C-1, C-1"))
+
+
+def test_written_ids_are_those_that_ginsim_keeps():
+    net, file = mb.parse("NF-kB, IL-6; NF-kB-p65, NF-kB & IL_6; IL-6, 1; IL_6, 0"), io.StringIO()
+    renamed = quietly(mb.save, net, file, format="ginml")
+    assert renamed == {"NF-kB": "NF_kB", "NF-kB-p65": "NF_kB_p65", "IL-6": "IL_6_2"}
+    assert mb.parse(file.getvalue()).nodes == ("NF_kB", "NF_kB_p65", "IL_6_2", "IL_6")
 
 
 def test_a_node_without_a_rule_is_off():
@@ -66,8 +89,17 @@ def test_a_node_without_a_rule_is_off():
 @pytest.mark.parametrize(
     ("text", "line", "cause"),
     [
-        (graph("", 'maxvalue="2"'), 4, "multi-valued: A.*booleanize"),
+        (graph(formula("B", 2), 'maxvalue="2"'), 4, "multi-valued: A.*booleanize"),
         (graph(parameter("B:A", 2)), 4, "multi-valued: A"),
+        (with_loop(parameter("A:A:2"), 'effects="1:positive 2:negative"'), 4, "multi-valued: A"),
+        (with_loop(formula("!A"), 'minvalue="2"'), 4, "multi-valued: A"),
+        (
+            graph(parameter("B:A"))
+            .replace('"1"/><node', '"1" maxvalue="2"/><node')
+            .replace('minvalue="1', 'minvalue="2'),
+            5,
+            "multi-valued: C-1",
+        ),
         (graph(formula("B:2")), 4, "multi-valued"),
         (graph(parameter("A:B")), 4, "no edge into A has the id 'A:B'"),
         (graph(formula("B & D")), 4, "'D', which is not a node"),
@@ -79,7 +111,7 @@ def test_a_node_without_a_rule_is_off():
         (graph("").replace('.dtd"', '.dtd" [<!ENTITY e "B">]'), 1, "entities"),
         (graph("", 'name="&e;"'), 4, "entities"),
     ],
-    ids=range(12),
+    ids=range(15),
 )
 def test_refusals(text, line, cause):
     with pytest.raises(mb.ParseError, match=cause) as caught:
@@ -120,11 +152,11 @@ def test_mangled_files_give_only_our_errors(edits):
 
 
 def test_writing_an_archive(tmp_path):
-    net = mb.parse("A-1, B & !C; B, 1; C, C; D, A-1 ^ D")
+    net = mb.parse("A, B & !C; B, 1; C, C; D, A ^ D")
     assert mb.save(net, tmp_path / "a.zginml") == {}
     assert same(mb.load(tmp_path / "a.zginml"), net)
     text = zipfile.ZipFile(tmp_path / "a.zginml").read(MEMBER).decode()
-    assert '<edge id="C:A-1" from="C" to="A-1" minvalue="1" sign="negative"/>' in text
+    assert '<edge id="C:A" from="C" to="A" minvalue="1" sign="negative"/>' in text
     assert '<node id="C" maxvalue="1" input="true">' in text
     with pytest.raises(mb.InputError, match="binary file"):
         mb.save(net, io.StringIO(), format="zginml")

@@ -31,7 +31,12 @@ def stacked(*decorators: Callable[[Command], Command]) -> Callable[[Command], Co
 # Gives `model`, `fix`, `file_format`, `encoding` and `config`, for `open_model`.
 model_options: Callable[[Any], Any] = stacked(
     click.argument("model"),
-    click.option("--fix", multiple=True, metavar="NODE=0|1", help="Pin a node. Repeatable."),
+    click.option(
+        "--fix",
+        multiple=True,
+        metavar="NODE=0|1",
+        help="Pin a node, or several as in A=0,B=1. Repeatable.",
+    ),
     click.option(
         "--format", "file_format", metavar="NAME", help="The model's format, if not as recognised."
     ),
@@ -40,7 +45,7 @@ model_options: Callable[[Any], Any] = stacked(
         "--config",
         multiple=True,
         metavar="FILE",
-        help="A MaBoSS model's .cfg, if not the one of its name. Repeatable; later ones override.",
+        help="MaBoSS's .cfg, if not the one of the model's name. Repeatable; later ones override.",
     ),
 )
 
@@ -164,7 +169,7 @@ def open_model(
         raise InputError(f"{model}: no such file, and no bundled model ({bundled})")
     else:
         net = formats.load(model, format=file_format, encoding=encoding, config=config or None)
-    pins = _assignments("--fix", fix)
+    pins = _assignments("--fix", fix, net.nodes)
     for node, value in pins.items():
         if node is None or value not in ("0", "1"):
             given = value if node is None else f"{node}={value}"
@@ -179,7 +184,7 @@ def node_numbers(option: str, texts: Sequence[str], nodes: Sequence[str]) -> Any
     A rate may be a pair, up and down.
     """
     numbers: dict[str | None, Any] = {}
-    for node, text in _assignments(option, texts).items():
+    for node, text in _assignments(option, texts, nodes).items():
         try:
             pair = option == "--rate" and text.count(",") == 1
             numbers[node] = tuple(map(float, text.split(","))) if pair else float(text)
@@ -203,9 +208,14 @@ def _start(texts: Sequence[str], nodes: Sequence[str]) -> Any:
     return whole[0] if whole else node_numbers("--start", texts, nodes)
 
 
-def _assignments(option: str, texts: Sequence[str]) -> dict[str | None, str]:
-    values: dict[str | None, str] = {}
+def _assignments(option: str, texts: Sequence[str], nodes: Sequence[str]) -> dict[str | None, str]:
+    """The values by node. A text may list several, as in A=0,B=1, unless the comma is a name's."""
+    pieces: list[str] = []
     for text in texts:
+        is_one = text.rpartition("=")[0].strip() in nodes
+        pieces += [text] if is_one else re.split(r",(?=[^,=]*=)", text)
+    values: dict[str | None, str] = {}
+    for text in pieces:
         name, equals, value = (part.strip() for part in text.rpartition("="))
         node = name if equals else None
         if values.setdefault(node, value) != value:

@@ -43,3 +43,12 @@ def test_errors_are_one_message(arguments, cause):
     result = convert(*arguments, stdin="A, (B")
     assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert cause in result.stderr
+
+
+def test_one_fix_may_list_several_pins(tmp_path):
+    path = tmp_path / "m.bnet"
+    path.write_text("A, B & C | `x,y`")
+    assert "left out: B=1, C=0" in convert(path, "--fix", "B=1, C=0").stdout
+    assert "left out: x,y=1" in convert(path, "--fix", "x,y=1").stdout
+    assert "both 1 and 0" in convert(path, "--fix", "B=1,B=0").stderr
+    assert "takes NODE=0 or NODE=1, not 'B'" in convert(path, "--fix", "B,C=1").stderr

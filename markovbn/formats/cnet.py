@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from markovbn.errors import ParseError
 from markovbn.formats.writing.covers import cover
 from markovbn.formats.writing.draft import Draft, Written
+from markovbn.formats.writing.names import IDENTIFIER
 from markovbn.network.circuit import FALSE, TRUE, CircuitBuilder
 from markovbn.network.expression.tokens import Document, listed, multi_valued, shown
 from markovbn.network.network import Network, assemble
@@ -42,8 +43,7 @@ def read(document: Document) -> Network:
         line, at = match[0].rstrip(), match.start()
         if line[0] == "#":
             above = line
-            if (named := _NUMBERED_COMMENT.fullmatch(line)) and "=" in named[2]:
-                comments[int(named[1])] = named[3]
+            _add_comment(comments, line)
             continue
         keyword, *rest = line.partition("#")[0].split()
         if keyword in (".e", ".end"):
@@ -87,6 +87,14 @@ def _numbers(document: Document, at: int, words: list[str], most: int) -> list[i
     return [int(word) for word in words]
 
 
+def _add_comment(comments: dict[int, str], line: str) -> None:
+    """Keep a comment such as ``# 3 = Cdc20``. After the list of names, ``# 1 = on`` is a legend."""
+    if (named := _NUMBERED_COMMENT.fullmatch(line)) and "=" in named[2]:
+        number = int(named[1])
+        if number != 1 or not {1, 2} <= comments.keys():
+            comments[number] = named[3]
+
+
 def _add_row(document: Document, at: int, table: _Table, row: str) -> None:
     k = len(table.regulators)
     if len(row) != k + 1 or row.strip("01-") or row[-1] == "-":
@@ -106,11 +114,7 @@ def _names(
     found = {}
     if all(len(words) == 1 and any(map(str.isalpha, words[0])) for words in titles.values()):
         found = {i: words[0] for i, words in titles.items()}
-    found |= comments
-    for i, table in tables.items():
-        if (named := _NUMBERED_COMMENT.fullmatch(table.title)) and int(named[1]) == i:
-            found[i] = named[3] if "=" in named[2] else found.get(i, named[3])
-    found |= labels
+    found |= _numbered(tables, comments) | labels
     numbers: dict[str, int] = {}
     repeated = []
     for i in tables:
@@ -121,6 +125,22 @@ def _names(
     if repeated:
         document.note(f"nodes that share a name got their number added: {listed(repeated)}")
     return {i: name for name, i in numbers.items()}
+
+
+def _numbered(tables: dict[int, _Table], comments: dict[int, str]) -> dict[int, str]:
+    """The names in comments that start with a node's number.
+
+    A comment on 1 explains the values of the rows, unless other nodes are named in this way too.
+    """
+    names = {i: name for i, name in comments.items() if i in tables}
+    is_list = len(names) > 1
+    for i, table in tables.items():
+        named = _NUMBERED_COMMENT.fullmatch(table.title)
+        if named and int(named[1]) == i:
+            yields_to_list = is_list and i in names and (i == 1 or "=" not in named[2])
+            names[i] = names[i] if yields_to_list else named[3]
+    is_legend = names.keys() == {1} and (len(tables) > 1 or 0 in comments)
+    return {} if is_legend else names
 
 
 def _rule(
@@ -157,15 +177,16 @@ def _overlap(table: _Table, builder: CircuitBuilder[int], both: int) -> bool:
 
 
 def write(net: Network) -> Written:
-    """The rows that give 1. The names stand in comments, since only CANA knows ``.l``."""
-    draft = Draft(net, lambda name: name.isprintable() and name == name.strip())
+    """The rows that give 1, with each name as a label for CANA and as a comment for bioLQM."""
+    draft = Draft(net, IDENTIFIER.fullmatch)
     return draft.finish(_lines(draft))
 
 
 def _lines(draft: Draft) -> Iterator[str]:
-    yield from (*draft.comment(), f".v {len(draft.names)}")
+    yield from (*draft.comment(), f".v {len(draft.names)}", "")
+    yield from (f".l {number} {name}" for number, name in enumerate(draft.names, 1))
     for node, ((rule, read, _),) in enumerate(draft.choices):
-        yield from ("", f"# {node + 1} = {draft.names[node]}")
+        yield from ("", f"# {draft.names[node]}")
         yield " ".join(map(str, [".n", node + 1, len(read), *(i + 1 for i in read)]))
         rows = [f"{row} 1" for row in cover(draft.net.nodes[node], rule)]
         yield from map(str.lstrip, rows or ["-" * len(read) + " 0"])

@@ -1,8 +1,10 @@
+import io
+
 import pytest
 
 import markovbn as mb
 from markovbn.formats.writing.covers import cover
-from tests.formats.dynamics import same
+from tests.formats.dynamics import quietly, same
 
 
 @pytest.mark.parametrize(
@@ -50,6 +52,35 @@ def test_refusals(text, line, cause):
     with pytest.raises(mb.ParseError, match=cause) as caught:
         mb.parse(text)
     assert caught.value.line == line
+
+
+@pytest.mark.parametrize(
+    ("head", "first", "second", "nodes"),
+    [
+        ("# 1 = on", "", "", ("x1", "x2")),
+        ("", "# 0 = off\n# 1 = on", "", ("x1", "x2")),
+        ("# 1 = on", "# A", "# B", ("A", "B")),
+        ("# 1 = on", "# 1 A", "# 2 B", ("A", "B")),
+        ("# 1 = on", "# 1 = A", "# 2 = B", ("A", "B")),
+        ("# 1 = on\n# 1 = A\n# 2 = B", "", "", ("A", "B")),
+        ("# 1 = A\n# 2 = B", "# 0 = off\n# 1 = on", "# 2 rows", ("A", "B")),
+    ],
+)
+def test_a_legend_names_no_node(head, first, second, nodes):
+    assert mb.parse(f"{head}\n.v 2\n{first}\n.n 1 1 2\n1 1\n{second}\n.n 2 0\n1").nodes == nodes
+
+
+def test_names_are_written_for_cana_and_for_biolqm():
+    file = io.StringIO()
+    renamed = quietly(mb.save, mb.parse("`Cyclin D`, !p53; p53, 1"), file, format="cnet")
+    assert renamed == {"Cyclin D": "Cyclin_D"}
+    assert file.getvalue().split("\n\n") == [
+        ".v 2",
+        ".l 1 Cyclin_D\n.l 2 p53",
+        "# Cyclin_D\n.n 1 1 2\n0 1",
+        "# p53\n.n 2 0\n1",
+        ".e\n",
+    ]
 
 
 def test_covers_are_short():

@@ -75,7 +75,7 @@ def test_a_level_that_is_never_used_is_left_out():
 
 
 def test_written_ids_are_those_that_ginsim_keeps():
-    net, file = mb.parse("NF-kB, IL-6; NF-kB-p65, NF-kB & IL_6; IL-6, 1; IL_6, 0"), io.StringIO()
+    net, file = mb.parse("NF-kB, IL-6; NF-kB-p65, NF-kB & IL_6; IL-6, 1; IL_6, 1"), io.StringIO()
     renamed = quietly(mb.save, net, file, format="ginml")
     assert renamed == {"NF-kB": "NF_kB", "NF-kB-p65": "NF_kB_p65", "IL-6": "IL_6_2"}
     assert mb.parse(file.getvalue()).nodes == ("NF_kB", "NF_kB_p65", "IL_6_2", "IL_6")

@@ -213,3 +213,14 @@ def test_maboss_samples_the_same_activities(seed, tmp_path):
         shares, _, states = result.get_last_probtraj()[:3]
         theirs = shares[0] @ [[node in state for node in model.nodes] for state in states]
         assert theirs == pytest.approx(ours, abs=4.5 * 0.5 / runs**0.5)
+
+
+def test_a_node_with_many_rates(tmp_path):
+    inputs = "".join(f"node I{i} {{}}" for i in range(6))
+    rate = " + ".join(f"{1.5 * 2**i} * I{i}" for i in range(6))
+    mb.save(
+        load(f"{inputs} node A {{ rate_up = 1 + {rate}; rate_down = 50; }}"), tmp_path / "m.bnd"
+    )
+    up = 1 + 1.5 * np.arange(64)
+    found = mb.basins(mb.load(tmp_path / "m.bnd"), **ASYNC)
+    assert found.activity["A"] == pytest.approx(np.mean(up / (up + 50)))

@@ -105,9 +105,11 @@ class Evaluator:
             if where != FALSE:
                 x = math.nan if math.isnan(x) else float(x)
                 value[x] = self.builder.or_(value.get(x, FALSE), where)
-        if len(value) > _FEW_CASES and not all(x.is_integer() for x in value):
+        # Arithmetic makes many cases that never occur, but a choice only keeps its operands'.
+        few = _MAX_CASES if token.text == ":" else _FEW_CASES
+        if len(value) > few and not all(x.is_integer() for x in value):
             value = {x: where for x, where in value.items() if satisfiable(self.builder, where)}
-        if len(value) > _MAX_CASES:
+        if len(value.keys() - {0}) > _MAX_CASES:
             raise self._too_many(token)
         return dict.fromkeys(value, TRUE) if len(value) == 1 else value
 

@@ -122,6 +122,7 @@ def test_names_with_a_minus_or_a_semicolon(rule):
         "A, B, 0.7; A, !B, 0.3; B, B, 1",
         "A, all(B, B), 7/10\nB, B\nA, !B, 3e-1",
         "targets;factors;probabilities\nA;B;0,7\nA;!B;0,3",
+        "targets, factors, probabilities (p)\nA, B, 0.7\nA, !B, 0.3",
         'targets,p,factors\nA,"0,7",B\nA,.3,!B\nB,,B',
         "A\tB\t0.7\nA\t!B\t0.3",
     ],

@@ -99,7 +99,7 @@ def _titled_rows(document: Document, quoted: str) -> Iterator[Statement]:
     if not {*usual[:2]} <= {*titles} or titles in (usual, usual[:2]):
         return
     target, rule = titles.index("targets"), titles.index("factors")
-    chance = titles.index(usual[2]) if usual[2] in titles else None
+    chance = next((i for i, title in enumerate(titles) if title.startswith("probabilit")), None)
     for line in lines:
         cells = _cells(quoted, *line.span(), separator)
         if any(document.text[a:b].strip() for a, b in cells[len(titles) :]):

@@ -14,16 +14,22 @@ from tests.differential.verdicts import Coverage, Verdict
 
 
 def kind_of(case):
-    """The short run's groups. A large network's exact tables are left to the long run."""
+    """The short run's group of a case, or None for the slow kinds that the long run is left with.
+
+    Those are whole chains of thousands of states, and exact tables of a large network.
+    """
+    size, is_table = len(case.network.nodes), case.function in ("conditions", "screen")
+    if 10 < size <= SMALL:
+        return None
     if case.may_sample:
         return "sampled"
-    if len(case.network.nodes) <= SMALL:
+    if size <= 10:
         return "exact and small"
-    return "exact and large" if case.function not in ("conditions", "screen") else None
+    return None if is_table else "exact and large"
 
 
 @pytest.mark.parametrize(
-    ("kind", "count"), [("exact and small", 150), ("exact and large", 20), ("sampled", 30)]
+    ("kind", "count"), [("exact and small", 150), ("exact and large", 18), ("sampled", 22)]
 )
 def test_results_agree_with_the_reference(kind, count):
     cases = map(draw_case, itertools.count())

@@ -16,7 +16,7 @@ from click.testing import CliRunner
 
 import markovbn as mb
 from markovbn.chain.base import Chain
-from markovbn.cli.entry import main
+from markovbn.cli import main
 
 RECORD = Path(__file__).with_name("public_interface.txt")
 MODULES = [f"markovbn{part}" for part in ("", ".datasets", ".ensembles", ".timeseries", ".plot")]

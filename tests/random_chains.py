@@ -7,8 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 from scipy import sparse
 
-from markovbn.network.probabilistic import assemble_probabilistic
-from markovbn.network.rule import Rule
+import markovbn as mb
 from tests.reference import random_tables, table_successors
 
 seeds = st.integers(0, 2**32)
@@ -20,12 +19,14 @@ def mixture(n, odds, seed, max_k=3):
     Rule j of every node has probability ``odds[j]``.
     """
     variants = [random_tables(n, max_k, [seed, j]) for j in range(len(odds))]
-    rules = {name: [] for name in variants[0]}
-    for tables, p in zip(variants, odds, strict=True):
-        for name, (read, table) in tables.items():
-            packed = sum(int(value) << row for row, value in enumerate(table))
-            rules[name].append((Rule.from_table(len(read), packed), read, p))
-    return assemble_probabilistic(rules), [table_successors(tables) for tables in variants]
+    rules = [mb.Network.from_truth_tables(tables).rules for tables in variants]
+    lines = [
+        f"{name}, {each[name]}, {float(p)!r}"
+        for name in variants[0]
+        for each, p in zip(rules, odds, strict=True)
+    ]
+    net = mb.parse("\n".join(["targets, factors, probabilities", *lines]))
+    return net, [table_successors(tables) for tables in variants]
 
 
 def dense_probabilistic(successors, odds):

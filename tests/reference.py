@@ -8,6 +8,17 @@ from hypothesis import strategies as st
 import markovbn as mb
 
 
+def bits_of(indices, n):
+    """A row of n bits for each state's index. The first node is the most significant."""
+    return (np.asarray(indices, np.int64)[..., None] >> np.arange(n)[::-1] & 1).astype(np.uint8)
+
+
+def index_of(bits):
+    """The index of each row of bits."""
+    bits = np.asarray(bits, np.int64)
+    return bits @ (1 << np.arange(bits.shape[-1])[::-1])
+
+
 def random_tables(n, max_k, seed):
     """Input for Network.from_truth_tables, with 0 to max_k regulators a node."""
     rng = np.random.default_rng(seed)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from markovbn.network.states import bits_to_index, index_to_bits
+from tests.reference import bits_of, index_of
 
 
 def random_start(nodes, rng):
     """A start with certain, uneven, joint and uniform nodes, and its mass on each state."""
     n = len(nodes)
-    bits, left = index_to_bits(np.arange(2**n), n), rng.permutation(n).tolist()
+    bits, left = bits_of(np.arange(2**n), n), rng.permutation(n).tolist()
     start, mass = {}, np.ones(2**n)
     while left:
         kind = rng.integers(6)
@@ -23,5 +23,18 @@ def random_start(nodes, rng):
             on = [0, 1, rng.random(), 1e-30, 0.5, 0.5][kind]
             odds = np.array([1 - on, on])
             start |= {} if on == 0.5 else {nodes[group[0]]: on}
-        mass *= odds[bits_to_index(bits[:, group])]
+        mass *= odds[index_of(bits[:, group])]
     return start, mass
+
+
+def mass_of(nodes, start):
+    """The probability of each state under a start that is None, a mapping or a vector."""
+    if not (start is None or isinstance(start, dict)):
+        return start
+    bits = bits_of(range(2 ** len(nodes)), len(nodes))
+    mass = np.full(len(bits), 1 / len(bits))
+    for key, given in (start or {}).items():
+        names, odds = ([key], {"0": 1 - given, "1": given}) if key in nodes else (key, given)
+        values = ("".join(map(str, row)) for row in bits[:, [*map(nodes.index, names)]])
+        mass *= [2 ** len(names) * odds.get(value, 0) for value in values]
+    return mass

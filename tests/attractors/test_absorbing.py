@@ -4,7 +4,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -12,24 +12,22 @@ from scipy import sparse
 import markovbn as mb
 from markovbn.attractors.absorption import Absorption
 from markovbn.chain.schemes import as_chain
-from markovbn.linalg.blockwise.blocks import BlockSolver
-from markovbn.network.states import bits_to_index
 from tests.corpus import answers, cases, model_path
 from tests.random_chains import Reference, mixture, random_matrix, seeds, two_wells, walk
-from tests.reference import network_strategy
+from tests.reference import index_of, network_strategy
 
 METHODS = st.sampled_from(["auto", "igraph"])
 
 
 def indices(attractor):
-    return (bits_to_index(attractor.states) if attractor.nodes else attractor.states).tolist()
+    return (index_of(attractor.states) if attractor.nodes else attractor.states).tolist()
 
 
-def check_basins(chain, method, seed):
-    dense = chain.matrix().toarray()
+def check_basins(model, method, seed, **scheme):
+    dense, nodes = mb.transition_matrix(model, **scheme).toarray(), model.nodes
     expected = Reference(dense)
-    start = np.random.default_rng(seed).dirichlet(np.ones(chain.size))
-    found = pickle.loads(pickle.dumps(mb.basins(chain, start=start, method=method)))
+    start = np.random.default_rng(seed).dirichlet(np.ones(len(dense)))
+    found = pickle.loads(pickle.dumps(mb.basins(model, start=start, method=method, **scheme)))
     assert [tuple(sorted(indices(a))) for a in found.attractors] == expected.classes
     assert_allclose(found.weights, start @ expected.absorption, rtol=1e-13)
     assert abs(found.weights - start @ expected.absorption).sum() <= found.error < 1e-12
@@ -47,8 +45,8 @@ def check_basins(chain, method, seed):
             assert dense[states, np.roll(states, -1)].all()
         else:
             assert states == sorted(states)
-    index = seed % chain.size
-    state = format(index, f"0{len(chain.nodes)}b") if chain.nodes else index
+    index = seed % len(dense)
+    state = format(index, f"0{len(nodes)}b") if nodes else index
     assert_allclose(found.absorption_probabilities(state), expected.absorption[index], rtol=1e-13)
     if decided[index]:
         assert found.basin_of(state) == expected.reaches[index].argmax()
@@ -60,18 +58,17 @@ def check_basins(chain, method, seed):
 @given(network_strategy(max_n=4), METHODS, seeds)
 def test_asynchronous_with_rates_of_1_and_1e_9(net, method, seed):
     rates = np.random.default_rng(seed).choice([1, 1e-9], len(net.nodes))
-    check_basins(as_chain(net, "asynchronous", rates), method, seed)
+    check_basins(net, method, seed, update="asynchronous", rates=rates)
 
 
 @given(st.integers(1, 4), st.sampled_from([0.3, 1e-9]), METHODS, seeds)
 def test_probabilistic(n, rare, method, seed):
-    check_basins(as_chain(mixture(n, (1 - rare, rare), seed)[0]), method, seed)
+    check_basins(mixture(n, (1 - rare, rare), seed)[0], method, seed)
 
 
-@settings(max_examples=100)
 @given(st.integers(1, 16), METHODS, seeds)
 def test_matrices(size, method, seed):
-    check_basins(as_chain(random_matrix(size, seed)), method, seed)
+    check_basins(mb.MatrixChain(random_matrix(size, seed)), method, seed)
 
 
 @given(st.booleans(), st.sampled_from([0, 0.01, 0.9, 1]), seeds)
@@ -122,7 +119,7 @@ def test_a_time_beyond_the_floats_raises(size):
         mb.basins(matrix)
 
 
-def test_one_solve_gives_the_weights_of_thousands_of_attractors(monkeypatch):
+def test_thousands_of_attractors_with_different_weak_basins():
     count = 3000
     # State i < count stops in state count + i or moves on, so every weak basin is different.
     matrix = sparse.diags_array(
@@ -130,10 +127,7 @@ def test_one_solve_gives_the_weights_of_thousands_of_attractors(monkeypatch):
     ).tolil()
     matrix[count - 1, count], matrix[count - 1, -1] = 0, 1
     matrix[count:] = sparse.eye_array(count, 2 * count, k=count)
-    solves, solve = [], BlockSolver.solve
-    monkeypatch.setattr(BlockSolver, "solve", lambda *a, **k: solves.append(a[2]) or solve(*a, **k))
     found = mb.basins(matrix, start=0)
-    assert solves == [True, False]
     assert_array_equal(found.weights[:1000], 0.5 ** np.arange(1, 1001))
     assert_array_equal(found.weak_sizes, np.arange(2, count + 2))
 

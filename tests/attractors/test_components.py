@@ -5,13 +5,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import markovbn as mb
-from markovbn._runtime.memory import memory_budget
-from markovbn.attractors.components import igraph_basins
-from markovbn.chain.schemes import as_chain
-from markovbn.network.states import index_to_bits
 from tests.corpus import answers, cases, model_path
 from tests.random_chains import seeds
-from tests.reference import network_strategy, table_strategy, table_successors, walk_basins
+from tests.reference import (
+    bits_of,
+    network_strategy,
+    table_strategy,
+    table_successors,
+    walk_basins,
+)
 
 PERMUTATIONS = st.permutations(range(16)).map(mb.Network.from_successors)
 
@@ -20,7 +22,7 @@ def check_identical(net):
     found, expected = mb.basins(net, method="igraph"), mb.basins(net, method="enumeration")
     assert found.method == "igraph"
     assert found.to_frame().equals(expected.to_frame())
-    assert_array_equal(found.attractors._states, expected.attractors._states)
+    assert list(found.attractors) == list(expected.attractors)
     for field in ("entropy", "mean_transient", "max_transient", "error", "update"):
         assert repr(getattr(found, field)) == repr(getattr(expected, field))
 
@@ -42,13 +44,13 @@ def test_published_models(model):
 def test_a_given_start(tables, seed):
     _, labels, times = walk_basins(table_successors(tables))
     start = np.random.default_rng(seed).dirichlet(np.ones(len(labels)))
-    found = igraph_basins(as_chain(mb.Network.from_truth_tables(tables)), start)
+    found = mb.basins(mb.Network.from_truth_tables(tables), start=start, method="igraph")
     assert_allclose(found.weights, np.bincount(labels, start), rtol=1e-13)
     assert found.mean_transient == pytest.approx(start @ times, rel=1e-13)
-    assert_array_equal(found.basin_of(index_to_bits(range(len(labels)), len(tables))), labels)
+    assert_array_equal(found.basin_of(bits_of(range(len(labels)), len(tables))), labels)
 
 
 def test_an_edge_list_that_cannot_fit_is_refused():
     net = mb.parse("\n".join(f"x{i}, !x{i}" for i in range(14)))
-    with memory_budget(1e7), pytest.raises(mb.TooLargeError, match="igraph"):
-        mb.basins(net, update="asynchronous", method="igraph")
+    with pytest.raises(mb.TooLargeError, match="igraph"):
+        mb.basins(net, update="asynchronous", method="igraph", memory_limit=1e7)

@@ -2,19 +2,17 @@ import math
 import pickle
 import subprocess
 import sys
-from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn._runtime.memory import memory_budget
-from markovbn.attractors.enumeration import method, plain, starts
-from markovbn.network.states import bits_to_index, index_to_bits
 from tests import corpus, reference
+from tests.reference import bits_of, index_of
 from tests.starts import random_start
+from tests.strategies import forcing
 
 
 def shift_register(n, first):
@@ -26,34 +24,33 @@ def shift_register(n, first):
 def check_against_walk(net, successors):
     cycles, labels, times = reference.walk_basins(successors)
     found = mb.basins(net, method="enumeration")
-    assert [tuple(bits_to_index(a.states)) for a in found.attractors] == cycles
+    assert [tuple(index_of(a.states)) for a in found.attractors] == cycles
     assert found.sizes.tolist() == np.bincount(labels).tolist()
     assert found.weights.tolist() == (np.bincount(labels) / len(labels)).tolist()
     assert (found.mean_transient, found.max_transient) == (np.mean(times), max(times))
-    states = index_to_bits(np.arange(len(labels)), len(net.nodes))
+    states = bits_of(np.arange(len(labels)), len(net.nodes))
     assert found.basin_of(states).tolist() == labels
+
+
+WAYS = [["no kernels"], ["compiled kernels"], ["compiled kernels", "image"]]
 
 
 @given(reference.table_strategy(max_n=8))
 def test_random_networks_match_a_plain_walk(tables):
     net, successors = mb.Network.from_truth_tables(tables), reference.table_successors(tables)
-    with mock.patch.object(method, "spares_numba", lambda _: False):
-        check_against_walk(net, successors)
-        with mock.patch.object(method, "_SMALL", 0):
+    for strategies in WAYS:
+        with forcing(*strategies):
             check_against_walk(net, successors)
-    with mock.patch.object(method, "spares_numba", lambda _: True):
-        check_against_walk(net, successors)
 
 
-@given(st.integers(1, 300), st.integers(0, 2**32), st.sampled_from([0, 0.1, 1]))
-def test_doubling_matches_a_plain_walk(size, seed, rewired):
-    rng = np.random.default_rng(seed)
-    successor = rng.permutation(size)
-    successor = np.where(rng.random(size) < rewired, rng.integers(0, size, size), successor)
-    cycles, labels, times = reference.walk_basins(successor.tolist())
-    found = plain.decompose_map(successor)
-    assert list(map(tuple, np.split(found.cycles, found.offsets[1:-1]))) == cycles
-    assert (found.label.tolist(), found.depth.tolist()) == (labels, times)
+@settings(max_examples=25)
+@given(st.integers(1, 8), st.integers(0, 2**32), st.sampled_from([0, 0.1, 1]))
+def test_long_cycles_and_long_paths_match_a_plain_walk(n, seed, rewired):
+    rng, size = np.random.default_rng(seed), 2**n
+    successors = rng.permutation(size)
+    successors = np.where(rng.random(size) < rewired, rng.integers(0, size, size), successors)
+    with forcing("no kernels"):
+        check_against_walk(mb.Network.from_successors(successors), successors.tolist())
 
 
 def test_a_model_of_22_nodes_loads_no_numba():
@@ -106,9 +103,8 @@ def test_twenty_inputs():
 @pytest.mark.parametrize("threads", ["1", "3"])
 def test_a_draining_register_on_any_number_of_threads(threads, monkeypatch):
     monkeypatch.setenv("MARKOVBN_THREADS", threads)
-    monkeypatch.setattr(method, "spares_numba", lambda _: False)
-    monkeypatch.setattr("markovbn.chain.bitparallel.scan._MOST_MERGED", 0)
-    found = mb.basins(shift_register(21, [0, 0]), method="enumeration")
+    with forcing("compiled kernels", "small blocks"):
+        found = mb.basins(shift_register(21, [0, 0]), method="enumeration")
     assert (found.sizes.tolist(), found.max_transient) == ([2**21], 21)
     assert found.mean_transient == 20 + 2**-21
 
@@ -127,8 +123,8 @@ def test_too_many_nodes_are_refused_with_advice(n):
 
 
 def test_a_large_image_is_refused_with_its_size():
-    with memory_budget(1e6), pytest.raises(MemoryError, match=r"262,144 reachable.*MB"):
-        mb.basins(shift_register(18, [0, 1]), method="enumeration")
+    with pytest.raises(MemoryError, match=r"262,144 reachable.*MB"):
+        mb.basins(shift_register(18, [0, 1]), method="enumeration", memory_limit=1e6)
 
 
 @pytest.mark.parametrize("row", corpus.cases(corpus.answers("synchronous"), lambda r: r["model"]))
@@ -145,7 +141,7 @@ def test_a_start_matches_a_plain_walk(tables, seed, by_name):
     net = mb.Network.from_truth_tables(tables)
     _, labels, times = reference.walk_basins(reference.table_successors(tables))
     start, mass = random_start(net.nodes, np.random.default_rng(seed))
-    with mock.patch.object(starts, "_CHUNK", 8):
+    with forcing("small blocks", required=np.ptp(mass) > 0):
         found = mb.basins(net, start=start if by_name else mass, method="enumeration")
     assert (found.method, found.sizes.tolist()) == ("enumeration", np.bincount(labels).tolist())
     assert found.weights == pytest.approx(np.bincount(labels, mass), rel=1e-12, abs=0)
@@ -158,3 +154,21 @@ def test_a_start_needs_no_vector_over_the_states(name):
     start = {"x0": 0.25} | {f"x{i}": 1 for i in range(2, 25)}
     found = mb.basins(net, start=start, method=name, memory_limit=4e8)
     assert sorted(found.weights[found.weights > 0]) == [0.125, 0.125, 0.75]
+
+
+@pytest.mark.parametrize(("n", "k"), [(22, 2), (20, 3), (19, 6)])
+def test_every_way_through_many_states_gives_the_same_basins(n, k):
+    """The fewer regulators, the fewer different successors a block of states has."""
+    net = mb.ensembles.nk_network(n, k, seed=k)
+    successors = mb.transition_matrix(net).indices
+    arrivals = np.bincount(successors, minlength=2**n)
+    image = np.flatnonzero(arrivals)
+    # After 2^14 steps, each state has reached its cycle and has seen the least state on it.
+    least, ends = image, np.searchsorted(image, successors[image])
+    for _ in range(14):
+        least, ends = np.minimum(least, least[ends]), ends[ends]
+    sizes = np.bincount(least[ends], arrivals[image])
+    for strategies in (["compiled kernels"], ["compiled kernels", "small blocks"]):
+        with forcing(*strategies):
+            found = mb.basins(net, method="enumeration")
+        assert found.sizes.tolist() == sizes[sizes > 0].tolist()

@@ -24,13 +24,10 @@ def test_auto_takes_the_cheapest_exact_method():
     assert (found.method, found.exact, found.max_transient) == ("symbolic", True, 39)
 
 
-def test_enumeration_follows_diagrams_that_were_not_quicker(monkeypatch):
-    def refuse(*_):
-        raise mb.TooLargeError("too slow")
-
+def test_enumeration_follows_diagrams_that_gave_up(monkeypatch):
+    """The diagrams get the first try, and this is less memory than they need to start."""
     monkeypatch.setattr(planning, "_QUICK_SECONDS", 0)
-    monkeypatch.setattr(planning.Request, "_symbolic", refuse)
-    assert mb.basins(nk_network(18, 2, seed=0)).method == "enumeration"
+    assert mb.basins(nk_network(18, 2, seed=0), memory_limit=2e7).method == "enumeration"
 
 
 @pytest.mark.parametrize(

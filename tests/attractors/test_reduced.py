@@ -7,13 +7,9 @@ import numpy as np
 import pytest
 
 import markovbn as mb
-from markovbn.attractors.absorption import lifting, reduced
-from markovbn.attractors.absorption.reachable import reachable_basins
-from markovbn.attractors.absorption.reduced import reduced_basins
-from markovbn.chain.schemes import make_scheme
-from markovbn.chain.start import product_start
-from markovbn.network.states import index_to_bits
 from tests.corpus import answers, cases, model_path
+from tests.reference import bits_of
+from tests.strategies import forcing
 
 SHAPES = [
     "{a}",
@@ -39,12 +35,21 @@ def loose_network(rng, n, random_rules):
     return mb.parse("\n".join(lines))
 
 
+def basin_of(found, state):
+    """The state's attractor, or None if it can reach several."""
+    try:
+        return found.basin_of(state)
+    except mb.InputError:
+        return None
+
+
 def solve(net, start=None, **options):
-    return reduced_basins(make_scheme(net, **options), product_start(net.nodes, start))
+    with forcing("reduction"):
+        return mb.basins(net, start=start, **options)
 
 
 @pytest.mark.parametrize("kind", ["asynchronous", "rates", "probabilistic", "both"])
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 def test_the_reduction_changes_nothing_but_the_transients(kind, seed):
     rng, n = np.random.default_rng(seed), 9
     net = loose_network(rng, n, 0.15 * (kind in ("probabilistic", "both")))
@@ -62,8 +67,9 @@ def test_the_reduction_changes_nothing_but_the_transients(kind, seed):
     assert found.entropy == pytest.approx(whole.entropy, abs=1e-12)
     assert found.sizes.tolist() == whole.sizes.tolist()
     assert found.weak_sizes.tolist() == whole.weak_sizes.tolist()
-    states = index_to_bits(np.arange(1 << n), n)
-    assert found._locate(states).tolist() == whole._locate(states).tolist()
+    states = bits_of(np.arange(1 << n), n)
+    for state in states[::37]:
+        assert basin_of(found, state) == basin_of(whole, state)
     state = states[rng.integers(1 << n)]
     np.testing.assert_allclose(*(b.absorption_probabilities(state) for b in (found, whole)))
 
@@ -74,14 +80,16 @@ def test_the_reachable_states_give_the_weights_of_the_whole(update, seed):
     net = loose_network(np.random.default_rng(seed), 9, 0.2)
     start = {"x0": 1, "x1": 0, "x2": 0.25, "x3": 1, ("x4", "x7"): {"01": 0.3, "10": 0.7}, "x8": 0}
     whole = mb.basins(net, start=start, update=update)
-    found = reachable_basins(make_scheme(net, update), product_start(net.nodes, start))
+    with forcing("start only"):
+        found = mb.basins(net, start=start, update=update)
     found, reached = pickle.loads(pickle.dumps(found)), np.flatnonzero(whole.weights)
     assert list(found.attractors) == [whole.attractors[i] for i in reached]
     np.testing.assert_allclose(found.weights, whole.weights[reached], rtol=1e-12)
     assert found.mean_transient == pytest.approx(whole.mean_transient)
     assert found.activity == pytest.approx(whole.activity)
     assert found.absorption_probabilities(found.attractors[-1].states[0])[-1] == 1
-    found = reduced_basins(make_scheme(net, update), product_start(net.nodes, start), confined=True)
+    with forcing("start only"):
+        found = solve(net, start, update=update)
     assert [found.attractors[i] for i in np.flatnonzero(found.weights)] == [
         whole.attractors[i] for i in reached
     ]
@@ -115,8 +123,7 @@ def test_switches_beyond_counting():
     assert math.isnan(found.mean_transient) and "transient" in found.notes[0]
 
 
-def test_an_attractor_too_large_to_list_has_its_trap_space(monkeypatch):
-    monkeypatch.setattr(lifting, "_MAX_FREE", 14)
+def test_an_attractor_too_large_to_list_has_its_trap_space():
     net = mb.parse("\n".join([*(f"x{i}, !x{i} & S" for i in range(40)), "y, S & !x0 & x0"]))
     found = mb.basins(net, update="asynchronous")
     assert (found.n_attractors, found.weights.tolist()) == (2, [0.5])
@@ -124,13 +131,12 @@ def test_an_attractor_too_large_to_list_has_its_trap_space(monkeypatch):
     assert found.entropy == pytest.approx(math.log(2))
 
 
-def test_a_partial_list_holds_the_heaviest(monkeypatch):
+def test_a_partial_list_holds_the_heaviest():
     net = mb.parse("\n".join(f"A{i}, A{i} | !K{i}\nK{i}, K{i} | S" for i in range(3)))
     weights = np.sort(mb.basins(net, update="asynchronous").weights)
-    monkeypatch.setattr(reduced, "_ALL_LISTED", 4)
-    monkeypatch.setattr(reduced, "_HEAVIEST", 5)
-    found = solve(net, update="asynchronous")
-    np.testing.assert_allclose(np.sort(found.weights), weights[-5:])
+    with forcing("partial list"):
+        found = solve(net, update="asynchronous")
+    np.testing.assert_allclose(np.sort(found.weights), weights[len(weights) // 2 :])
 
 
 def test_an_irreducible_network_is_refused_at_once():

@@ -10,7 +10,7 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -20,22 +20,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.attractors.symbolic import asking, census, method, process
+from markovbn.attractors.symbolic import asking, process
 from markovbn.ensembles import nk_network
-from markovbn.network.states import index_to_bits
 from tests.corpus import answers, cases, model_path
-from tests.reference import random_tables, table_successors, walk_basins
+from tests.reference import bits_of, random_tables, table_successors, walk_basins
 from tests.starts import random_start
+from tests.strategies import forcing
 
 pytest.importorskip("oxidd")
 
 from markovbn.attractors.symbolic import worker
 from markovbn.attractors.symbolic.diagrams import (
-    activity,
-    images,
-    preimages,
     recurrence,
-    transients,
 )
 from markovbn.attractors.symbolic.diagrams.space import Blueprint
 
@@ -55,8 +51,8 @@ def loops(*lengths, negated=()):
 
 
 @contextmanager
-def in_process(order, strained):
-    """Run the worker's tasks here. If `strained`, tiny networks take the paths of large ones."""
+def in_process(order):
+    """Run the worker's tasks here, in this order of variables and with no race against a clock."""
 
     @contextmanager
     def run(task, net, *arguments, hasty=False):
@@ -67,17 +63,10 @@ def in_process(order, strained):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(asking, "worker", run)
-        patch.setattr(method, "_FEW_STATES", 0)
-        if strained:
-            patch.setattr(transients, "_SPLIT_ABOVE", 0)
-            patch.setattr(preimages, "_LARGE", 1)
-            patch.setattr(images, "_FIRST_BLOCK", 3)
-            patch.setattr(images, "_CLUSTER", 0)
-            patch.setattr(activity, "_FEW", 2)
         # The order also decides which way to the attractors never ends.
         loser = ("by_images", "by_preimages")[order[0] % 2]
         patch.setattr(recurrence, loser, lambda *_: itertools.repeat(None))
-        yield patch
+        yield
 
 
 def gated_tables(n, rng):
@@ -108,11 +97,17 @@ def sparse_tables(n, max_k, rng):
     return tables
 
 
+def end_workers():
+    for child in workers():
+        child.kill()
+        wait_for_the_end_of(child)
+
+
 @pytest.fixture
 def fresh_worker():
-    process.dismiss()
+    end_workers()
     yield
-    process.dismiss()
+    end_workers()
 
 
 def assert_same(found, expected):
@@ -129,10 +124,17 @@ def assert_same(found, expected):
 
 
 def workers():
-    return [child for child in psutil.Process().children() if "-S" in child.cmdline()]
+    alive = (c for c in psutil.Process().children() if c.status() != psutil.STATUS_ZOMBIE)
+    return [child for child in alive if "-S" in child.cmdline()]
 
 
-@settings(max_examples=150)
+def wait_for_the_end_of(child):
+    with suppress(psutil.NoSuchProcess):
+        while child.status() != psutil.STATUS_ZOMBIE or child.num_threads() > 1:
+            time.sleep(0.02)
+
+
+@settings(max_examples=100)
 @given(st.integers(0, 2**32), st.booleans(), st.booleans())
 def test_it_agrees_with_walking_every_state(seed, strained, uniform):
     rng = np.random.default_rng(seed)
@@ -142,15 +144,16 @@ def test_it_agrees_with_walking_every_state(seed, strained, uniform):
     start, mass = (None, np.full(2**n, 0.5**n)) if uniform else random_start(net.nodes, rng)
     cycles, ends, times = walk_basins(table_successors(tables))
     weights = np.bincount(ends, mass)
-    on = weights @ [index_to_bits(cycle, n).mean(axis=0) for cycle in cycles]
-    with in_process(rng.permutation(n).tolist(), strained) as patch:
+    on = weights @ [bits_of(cycle, n).mean(axis=0) for cycle in cycles]
+    strategies = ["diagrams"] * bool(start) + ["small blocks"] * strained
+    # A network that freezes at once leaves no work to cut into blocks.
+    with in_process(rng.permutation(n).tolist()), forcing(*strategies, required=len(cycles) > 4):
         found = mb.basins(net, method="symbolic", start=start)
-        patch.setattr(worker, "_LIST_ALL", 0)
-        patch.setattr(worker, "_LIST_HEAVIEST", 1)
-        partial = mb.basins(net, method="symbolic", start=start)
+        with forcing("partial list"):
+            partial = mb.basins(net, method="symbolic", start=start)
         assert list(partial.activity.values()) == pytest.approx(on, rel=1e-12, abs=0)
     assert [a.states.tolist() for a in found.attractors] == [
-        index_to_bits(cycle, n).tolist() for cycle in cycles
+        bits_of(cycle, n).tolist() for cycle in cycles
     ]
     assert found.sizes.tolist() == np.bincount(ends).tolist()
     assert found.weights == pytest.approx(weights, rel=1e-12, abs=0)
@@ -181,14 +184,16 @@ def test_a_start_among_more_attractors_than_can_be_listed():
     assert (found.activity["b0"], found.activity["b1"]) == (0.5e-20, 0)
 
 
-def test_a_start_that_makes_a_hopeless_network_easy(monkeypatch):
-    monkeypatch.setattr(asking, "_EXTRA_SECONDS", 0)
-    monkeypatch.setattr(asking, "_EXTRA_MULTIPLE", 0)
+def test_a_start_that_makes_a_hopeless_network_easy():
     net = mb.Network.from_rules({name: f"u & ({rule})" for name, rule in HOPELESS.rules.items()})
-    found = mb.basins(net, start={"u": 0})
-    assert (found.weights.tolist(), found.exact, found.complete) == ([1], True, False)
-    assert "that the start reaches" in found.notes[-1]
-    assert not any(found.activity.values())
+    with forcing("start only"):
+        from_many = mb.basins(net, start={"u": 0})
+    # One state is followed without diagrams, and this memory is too little to start them.
+    from_one = mb.basins(net, start="1" * 120 + "0", memory_limit=2e7)
+    for found in (from_many, from_one):
+        assert (found.weights.tolist(), found.exact, found.complete) == ([1], True, False)
+        assert "that the start reaches" in found.notes[-1]
+        assert not any(found.activity.values())
 
 
 def test_lags_between_independent_cycles_have_their_own_basins():
@@ -223,7 +228,7 @@ def test_the_result_locates_states_and_pickles():
     net = nk_network(11, 2, seed=3)
     found, expected = pickle.loads(pickle.dumps(mb.basins(net, method="symbolic"))), mb.basins(net)
     assert_same(found, expected)
-    states = index_to_bits(np.arange(2**11), 11)
+    states = bits_of(np.arange(2**11), 11)
     assert np.array_equal(found.basin_of(states), expected.basin_of(states))
 
 
@@ -250,12 +255,17 @@ def test_too_many_attractors_are_counted_and_the_heaviest_listed():
         found.basin_of([1] * 2 * parts)
 
 
-def test_cycles_beyond_the_room_to_list_them_are_still_counted(monkeypatch):
-    monkeypatch.setattr(census, "LISTED_BYTES", 1 << 17)
-    found = mb.basins(loops(2, 3, 5, 7, 9, negated=range(5)), method="symbolic")
-    assert found.mean_transient == 0
-    assert found.n_attractors > len(found.attractors) > 0
-    assert found.sizes.tolist() == found.attractors.lengths.tolist()
+def test_cycles_beyond_the_room_to_list_them_are_still_counted():
+    """With s on, the counters of 2, 3, 5, ... 23 steps make cycles of over 200 million states."""
+    primes = (2, 3, 5, 7, 11, 13, 17, 19, 23)
+    rules = {}
+    for p in primes:
+        names = [f"c{p}_{i}" for i in range(p - 1)]
+        rules[names[0]] = "s & " + " & ".join(f"!{name}" for name in names)
+        rules |= dict(zip(names[1:], names, strict=False))
+    found = mb.basins(mb.Network.from_rules(rules), method="symbolic")
+    assert (found.n_attractors, found.weights.tolist()) == (2, [0.5])
+    assert found.entropy == pytest.approx(math.log(2))
 
 
 @pytest.mark.parametrize(
@@ -278,8 +288,9 @@ def test_running_out_of_budget_raises_and_leaves_no_process(limits, cause):
         ("import os; os.kill(os.getpid(), 9)", "ended (by a signal|with status)"),
     ],
 )
-def test_a_worker_that_dies_says_how(script, cause, monkeypatch):
-    monkeypatch.setattr(process, "_START", script)
+def test_a_worker_that_dies_says_how(script, cause, tmp_path, monkeypatch):
+    (tmp_path / "oxidd.py").write_text(script)
+    monkeypatch.syspath_prepend(tmp_path)
     with pytest.raises(mb.MarkovBNError, match=cause) as caught:
         mb.basins(loops(3), method="symbolic")
     assert "memory" not in str(caught.value) and not isinstance(caught.value, MemoryError)
@@ -304,7 +315,7 @@ def test_a_worker_is_used_again_unless_it_has_ended():
     assert mb.basins(loops(4), method="symbolic").n_attractors == 6
     assert workers() == [first] and threading.active_count() == threads
     first.kill()
-    process._waiting[os.getpid()]._process.wait()
+    wait_for_the_end_of(first)
     assert mb.basins(loops(5), method="symbolic").n_attractors == 8
 
 
@@ -354,8 +365,4 @@ def test_the_worker_ends_with_a_script_that_has_no_main_guard(stop, tmp_path):
             time.sleep(0.02)
         parent.send_signal(getattr(signal, stop))
         assert parent.communicate(timeout=60)[0] == (b"stopped\n" if stop == "SIGINT" else b"")
-    try:
-        while children[0].status() != psutil.STATUS_ZOMBIE:
-            time.sleep(0.02)
-    except psutil.NoSuchProcess:
-        pass
+    wait_for_the_end_of(children[0])

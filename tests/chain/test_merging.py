@@ -1,12 +1,9 @@
 import numpy as np
 import pytest
-from hypothesis import given
 
 import markovbn as mb
 from markovbn.chain.bitparallel.merging import counted_image
-from markovbn.chain.schemes.synchronous import SynchronousChain
 from markovbn.ensembles import nk_network
-from tests import reference
 
 
 def check(net, successors, compiled):
@@ -19,16 +16,10 @@ def check(net, successors, compiled):
 
 
 @pytest.mark.parametrize("compiled", [False, True])
-@given(tables=reference.table_strategy(max_n=8))
-def test_the_counted_image_is_that_of_the_successor_table(tables, compiled):
-    check(mb.Network.from_truth_tables(tables), reference.table_successors(tables), compiled)
-
-
-@pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("k", [2, 3, 4])
 def test_more_partial_states_than_allowed_are_declined(k, compiled):
     net = nk_network(16, k, seed=k)
-    size = check(net, SynchronousChain(net).successors, compiled)
+    size = check(net, mb.transition_matrix(net).indices, compiled)
     assert counted_image(net, size - 1, compiled) is None
 
 

@@ -5,10 +5,8 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import eigs
 
 import markovbn as mb
-from markovbn.chain.noise import butterfly
-from markovbn.chain.noise.flips import Noise
-from markovbn.linalg.scatter import sum_by
 from tests.reference import dense_perturbed, network_strategy, random_tables
+from tests.strategies import forcing
 
 LEVELS = st.sampled_from([0, 1e-9, 1e-4, 0.1, 0.5])
 
@@ -35,22 +33,30 @@ def by_definition(values, q):
     return cube.ravel()
 
 
+def inputs(n):
+    """Nothing but the noise moves these nodes, so P is the matrix of the flips."""
+    return mb.parse("\n".join(f"x{i}, x{i}" for i in range(n)))
+
+
 @pytest.mark.parametrize("n", [11, 14, 15, 18, 19, 21])
-@pytest.mark.parametrize("most_high_bits", [2, 8])
-def test_blocked_butterfly(n, most_high_bits, monkeypatch):
-    monkeypatch.setattr(butterfly, "_MOST_HIGH_BITS", most_high_bits)
+def test_flips_of_many_nodes(n):
     rng = np.random.default_rng(n)
-    values, noise = rng.random(1 << n), Noise(rng.random(n) / 2, "after")
-    expected = by_definition(values, noise.q)
-    assert np.abs(butterfly.flip(values, noise) / expected - 1).max() < 1e-14
-    flipped = butterfly.flip_some(values, noise) + noise.alpha * values
-    assert np.abs(flipped / expected - 1).max() < 1e-14
+    values, q = rng.random(1 << n), rng.random(n) / 2
+    expected = by_definition(values, q)
+    for convention in ("after", "instead"):
+        operator = mb.perturbed_operator(inputs(n), q, convention=convention)
+        assert np.abs(operator @ values / expected - 1).max() < 1e-14
+        if n > 20:
+            with forcing("small blocks"):
+                assert np.abs(operator @ values / expected - 1).max() < 1e-14
 
 
 def test_steps_with_a_flip_keep_their_digits():
-    noise = Noise(np.full(16, 1e-12), "after")
-    flipped = butterfly.flip_some(np.ones(1 << 16), noise)
-    np.testing.assert_allclose(flipped, -np.expm1(16 * np.log1p(-1e-12)), rtol=1e-14)
+    """The rules lead every state to all off, so only a flip leads anywhere else."""
+    net = mb.parse("\n".join(f"x{i}, 0" for i in range(16)))
+    elsewhere = 1.0 * (np.arange(1 << 16) > 0)
+    found = mb.perturbed_operator(net, 1e-12, convention="instead") @ elsewhere
+    np.testing.assert_allclose(found[[0, -1]], -np.expm1(16 * np.log1p(-1e-12)), rtol=1e-14)
 
 
 @pytest.mark.parametrize("convention", ["after", "instead"])
@@ -65,27 +71,21 @@ def test_large_products_are_adjoint_and_ignore_the_thread_count(convention, monk
 
 
 @pytest.mark.parametrize("convention", ["after", "instead"])
-def test_a_large_image_is_scattered_in_blocks(convention, monkeypatch):
-    rng = np.random.default_rng(0)
-    # No state leads to the second block.
-    net = mb.Network.from_successors(rng.integers(1 << 15, size=1 << 15) & ~(1 << 13))
-    mass = rng.random(1 << 15)
-    plain = mb.perturbed_operator(net, 0.01, convention=convention)
-    expected = plain.rmatvec(mass), plain.matvec(mass)
-    monkeypatch.setattr("markovbn.chain.noise.operator._CACHED_IMAGE", 0)
-    for module in ("operator", "butterfly"):
-        monkeypatch.setattr(f"markovbn.chain.noise.{module}.BLOCK_BITS", 13)
-    operator = mb.perturbed_operator(net, 0.01, convention=convention)
-    np.testing.assert_allclose(
-        [operator.rmatvec(mass), operator.matvec(mass)], expected, rtol=1e-14
-    )
-    assert operator._scatter
+def test_a_large_image_is_scattered_in_blocks(convention):
+    # No state leads to the second half of the states.
+    net = mb.parse("\n".join(["x0, 0", *(f"x{i}, x{i - 1} ^ x{i // 3}" for i in range(1, 19))]))
+    mass = np.random.default_rng(0).random(1 << 19)
+    expected = mb.perturbed_operator(net, 0.01, convention=convention).rmatvec(mass)
+    with forcing("small blocks"):
+        found = mb.perturbed_operator(net, 0.01, convention=convention).rmatvec(mass)
+    np.testing.assert_allclose(found, expected, rtol=1e-14)
 
 
 def test_tiny_terms_behind_a_large_one_are_kept():
     values = np.full(1 << 16, 1e-17)
     values[0] = 1
-    total = sum_by(np.zeros(len(values), np.uint32), values, 1)[0]
+    net = mb.parse("\n".join(f"x{i}, 0" for i in range(16)))
+    total = mb.perturbed_operator(net, 0).rmatvec(values)[0]
     assert total - 1 == pytest.approx(1e-17 * (len(values) - 1), rel=1e-3, abs=0)
 
 

@@ -9,51 +9,51 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import markovbn as mb
-from markovbn._runtime.memory import memory_budget
-from markovbn.chain.schemes import as_chain
-from markovbn.chain.start import start_distribution
 from tests.random_chains import dense_asynchronous, dense_probabilistic, mixture, seeds
 from tests.reference import table_strategy, table_successors
 
 ODDS = st.sampled_from([(0.7, 0.3), (0.5, 0.25, 0.25), (1.0, 1e-20)])
 RATES = st.lists(st.sampled_from([0, 1e-9, 1, 3]), min_size=7, max_size=7).filter(lambda r: r[0])
 SWITCH = mb.parse("A, !B\nB, !A")
+# Each state is an attractor, so the weights are the start.
+INPUTS = mb.parse("A, A\nB, B")
 
 
-def check_chain(chain, dense):
-    matrix = chain.matrix()
+def check_chain(model, dense, **scheme):
+    matrix = mb.transition_matrix(model, **scheme)
     assert matrix.has_canonical_format
     assert matrix.nnz == np.count_nonzero(dense)
     assert_allclose(matrix.toarray(), dense, rtol=1e-13)
-    vector = np.random.default_rng(0).random(len(dense))
-    assert_allclose(chain.push(vector), vector @ dense, rtol=1e-13)
-    assert_allclose(pickle.loads(pickle.dumps(chain)).pull(vector), dense @ vector, rtol=1e-13)
+    if getattr(model, "nodes", None):
+        operator = mb.perturbed_operator(pickle.loads(pickle.dumps(model)), 0, **scheme)
+        vector = np.random.default_rng(0).random(len(dense))
+        assert_allclose(operator.rmatvec(vector), vector @ dense, rtol=1e-13)
+        assert_allclose(operator.matvec(vector), dense @ vector, rtol=1e-13)
 
 
 @given(table_strategy(), RATES)
 def test_asynchronous_rows(tables, rates):
     rates = rates[: len(tables)]
-    chain = as_chain(mb.Network.from_truth_tables(tables), "asynchronous", rates)
-    check_chain(chain, dense_asynchronous([table_successors(tables)], [1], rates))
+    dense = dense_asynchronous([table_successors(tables)], [1], rates)
+    check_chain(mb.Network.from_truth_tables(tables), dense, update="asynchronous", rates=rates)
 
 
 @given(st.integers(1, 5), ODDS, RATES, seeds)
 def test_probabilistic_rows_under_both_updates(n, odds, rates, seed):
     net, successors = mixture(n, odds, seed)
-    check_chain(as_chain(net), dense_probabilistic(successors, odds))
-    chain = as_chain(net, "asynchronous", rates[:n])
-    check_chain(chain, dense_asynchronous(successors, odds, rates[:n]))
+    check_chain(net, dense_probabilistic(successors, odds))
+    dense = dense_asynchronous(successors, odds, rates[:n])
+    check_chain(net, dense, update="asynchronous", rates=rates[:n])
 
 
-def test_rows_that_reach_every_state_share_their_junctions():
-    n = 14
+def test_rows_that_reach_every_state_need_no_matrix():
+    n = 18
     net = mb.parse("\n".join(f"x{i}, {rule}" for i in range(n) for rule in ("0, 0.25", "1, 0.75")))
-    chain = as_chain(net)
-    assert chain.graph.nnz < 3 * 2**n
+    moved = mb.perturbed_operator(net, 0).rmatvec(np.full(2**n, 0.5**n))
     ones = np.bitwise_count(np.arange(2**n))
-    assert_allclose(chain.push(start_distribution(chain)), 0.75**ones * 0.25 ** (n - ones))
-    with memory_budget(1e9), pytest.raises(mb.TooLargeError, match="the matrix T"):
-        chain.matrix()
+    assert_allclose(moved, 0.75**ones * 0.25 ** (n - ones))
+    with pytest.raises(mb.TooLargeError, match="the matrix T"):
+        mb.transition_matrix(net)
 
 
 @pytest.mark.parametrize("update", ["synchronous", "asynchronous"])
@@ -76,7 +76,7 @@ def test_too_many_nodes_are_refused_at_once(update, n):
 )
 def test_bad_rates(rates, message):
     with pytest.raises(mb.InputError, match=message):
-        as_chain(SWITCH, "asynchronous", rates)
+        mb.transition_matrix(SWITCH, update="asynchronous", rates=rates)
 
 
 @pytest.mark.parametrize(
@@ -84,14 +84,14 @@ def test_bad_rates(rates, message):
 )
 def test_forms_of_a_matrix(form):
     dense = np.array([[1, 0, 0], [0.25, 0.25, 0.5], [0, 1, 0]])
-    check_chain(as_chain(form(dense)), dense)
+    check_chain(form(dense), dense)
 
 
 def test_a_matrix_is_copied_and_stored_zeros_are_no_edges():
     given = sparse.csr_array(([1.0, 0.0, 0.5, 0.5], [0, 1, 1, 1], [0, 2, 4]), shape=(2, 2))
     chain = mb.MatrixChain(given, ["A"])
     assert given.nnz == 4
-    given.data[:] = chain.matrix().data[0] = 7
+    given.data[:] = mb.transition_matrix(chain).data[0] = 7
     check_chain(chain, np.eye(2))
 
 
@@ -118,7 +118,7 @@ def test_a_matrix_is_copied_and_stored_zeros_are_no_edges():
 )
 def test_bad_matrices(matrix, message):
     with pytest.raises(mb.InputError, match=message):
-        as_chain(matrix)
+        mb.basins(matrix)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_bad_names(nodes, message):
 @pytest.mark.parametrize("options", [{"update": "asynchronous"}, {"rates": [1]}])
 def test_a_matrix_takes_no_update(options):
     with pytest.raises(mb.InputError, match="apply to networks"):
-        as_chain(np.eye(2), **options)
+        mb.basins(np.eye(2), **options)
 
 
 @pytest.mark.parametrize(
@@ -148,7 +148,7 @@ def test_a_matrix_takes_no_update(options):
     ],
 )
 def test_starts(start, expected):
-    assert_array_equal(4 * start_distribution(as_chain(SWITCH), start), expected)
+    assert_array_equal(4 * mb.basins(INPUTS, start=start).weights, expected)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +165,7 @@ def test_starts(start, expected):
 )
 def test_bad_starts(start, message):
     with pytest.raises(mb.InputError, match=message):
-        start_distribution(as_chain(SWITCH), start)
+        mb.basins(INPUTS, start=start)
 
 
 @pytest.mark.parametrize("seed", range(5))

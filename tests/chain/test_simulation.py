@@ -4,8 +4,8 @@ from hypothesis import given
 from scipy.stats import binom
 
 import markovbn as mb
-from markovbn.network.states import bits_to_index
 from tests import reference
+from tests.reference import index_of
 
 RULES = "A, B | C\nB, A ^ C\nC, !A"
 CHOICES = "A, B | C, 0.7\nA, !A, 0.3\nB, A ^ C, 1\nC, !A, 0.2\nC, B, 0.5\nC, 0, 0.3"
@@ -22,7 +22,7 @@ def assert_follows(states, expected):
 @given(reference.table_strategy())
 def test_without_noise_it_follows_the_rules(tables):
     series = mb.simulate(mb.Network.from_truth_tables(tables), 20, seed=0)
-    states = bits_to_index(series.to_numpy())
+    states = index_of(series.to_numpy())
     assert list(series.columns) == list(tables)
     assert (np.array(reference.table_successors(tables))[states[:-1]] == states[1:]).all()
 
@@ -35,7 +35,7 @@ def test_transitions_follow_p(text, convention, scheme):
     series = mb.simulate(net, 200_000, q, convention=convention, seed=1, **scheme)
     transitions = mb.transition_matrix(net, **scheme).toarray()
     expected = reference.dense_perturbed(transitions, q, convention)
-    assert_follows(bits_to_index(series.to_numpy()), expected)
+    assert_follows(index_of(series.to_numpy()), expected)
 
 
 def test_a_bare_matrix_gives_state_numbers():

@@ -14,13 +14,12 @@ import pytest
 from click.testing import CliRunner
 
 import markovbn as mb
-from markovbn.attractors import methods
 from markovbn.attractors.describe import one_line_each
-from markovbn.cli.analyze import data as analysis_data
+from markovbn.cli import main
 from markovbn.cli.analyze import report as analysis
-from markovbn.cli.entry import main
 from markovbn.cli.text import figure
 from tests import corpus
+from tests.strategies import forcing
 
 # Forty nodes, so nothing can visit every state, and two fixed points of equal weight.
 RELAY = "x0, x0\n" + "".join(f"x{i + 1}, x{i // 2}\n" for i in range(39))
@@ -82,15 +81,13 @@ def test_json_holds_the_librarys_numbers_and_every_state():
 
 
 @pytest.mark.parametrize("update", ["synchronous", "asynchronous"])
-@pytest.mark.parametrize("batch_bits", [1, 100, 1 << 22])
-def test_json_and_csv_agree_with_the_library_in_batches_of_any_size(
-    monkeypatch, update, batch_bits
-):
-    monkeypatch.setattr(analysis_data, "_BATCH_BITS", batch_bits)
+@pytest.mark.parametrize("strategies", [[], ["small blocks"]])
+def test_json_and_csv_agree_with_the_library_in_batches_of_any_size(update, strategies):
     rules = "a, a\nb, b\nc, c\nd, !e & a | d & b\ne, d | c"
     found = mb.basins(mb.parse(rules), update=update)
-    table = as_csv("-", "--update", update, stdin=rules)
-    entries = as_json("-", "--update", update, stdin=rules)["attractors"]
+    with forcing(*strategies):
+        table = as_csv("-", "--update", update, stdin=rules)
+        entries = as_json("-", "--update", update, stdin=rules)["attractors"]
     assert [entry["weight"] for entry in entries] == found.weights.tolist()
     assert table["weight"].to_numpy() == pytest.approx(found.weights, rel=1e-14)
     assert table["attractor"].tolist() == list(range(len(entries)))
@@ -186,14 +183,9 @@ def test_the_limit():
     assert "q → 0" in text("-", "--limit", "--hold-inputs", stdin=rules)
 
 
-def test_methods_for_w_and_for_nu(monkeypatch):
-    calls = []
-    enumerate_basins = methods.enumerate_basins
-    monkeypatch.setattr(
-        methods, "enumerate_basins", lambda c: calls.append(c) or enumerate_basins(c)
-    )
+def test_methods_for_w_and_for_nu():
     data = as_json("cell_cycle", "--q", 0.05, "--method", "eigs", "--method", "igraph")
-    assert (data["method"], data["nu_method"], calls) == ("igraph", "eigs", [])
+    assert (data["method"], data["nu_method"]) == ("igraph", "eigs")
 
 
 def test_estimates_have_their_intervals_in_every_form():
@@ -227,13 +219,12 @@ def test_pins_are_reported():
     assert (data["fixed"], len(data["nodes"]), data["entropy"]) == ({"CycD": 1}, 9, 0)
 
 
-def test_names_stay_text(monkeypatch):
-    names = ["=1+1", "weight", 'a,"b"', "\x1b[2J", "x\ry"]
-    net = mb.Network.from_truth_tables({name: ([], [1]) for name in names})
-    monkeypatch.setattr("markovbn.cli.options.open_model", lambda *_: net)
-    assert list(as_csv("m").filter(like="node.")) == [f"node.{name}" for name in names]
-    assert as_json("m")["attractors"][0]["on"] == names
-    assert r"\x1b[2J, x\ry" in text("m")
+def test_names_stay_text():
+    names = ["=1+1", "weight", 'a,"b"', "a\u202eb"]
+    rules = "".join(f"`{name}`, 1\n" for name in names)
+    assert list(as_csv("-", stdin=rules).filter(like="node.")) == [f"node.{n}" for n in names]
+    assert as_json("-", stdin=rules)["attractors"][0]["on"] == names
+    assert r"a\u202eb" in text("-", stdin=rules)
 
 
 def test_a_large_model_is_exact_by_decision_diagrams():
@@ -274,18 +265,16 @@ def test_a_sensitivity_out_of_reach_does_not_cost_the_result(monkeypatch):
     assert "too intricate" in text("two_node")
 
 
-def test_distributions_out_of_reach_do_not_cut_the_output_short(monkeypatch):
-    def refuse(*_):
-        raise mb.ConvergenceError("the solver stalled. Try again.")
-
-    found = mb.basins(mb.datasets.cell_cycle(), update="asynchronous")
-    monkeypatch.setattr(type(found.attractors._distribution), "__getitem__", refuse)
-    arguments = ("cell_cycle", "--update", "asynchronous")
-    assert "not known" not in text(*arguments)
-    data = as_json(*arguments)
-    assert data["notes"][0].endswith("because the solver stalled.")
+def test_distributions_out_of_reach_do_not_cut_the_output_short():
+    """With s on, a majority of seven changes sides once in 1e400 steps, which no float holds."""
+    vote = f"s & maj({', '.join(f'm{i}' for i in range(7))})"
+    rules = "".join(f"m{i}, {vote}, 1\nm{i}, s & !m{i}, 1e-100\n" for i in range(7))
+    rules = f"targets, factors, probabilities\n{rules}"
+    assert "not known" not in text("-", stdin=rules)
+    data = as_json("-", stdin=rules)
+    assert "because" in data["notes"][0] and "floating-point" in data["notes"][0]
     assert set(data["attractors"][1]["distribution"]) == {None}
-    assert as_csv(*arguments)["node.CycB"].isna().tolist() == [False, True]
+    assert as_csv("-", stdin=rules)["node.m0"].isna().tolist() == [False, True]
 
 
 @pytest.mark.parametrize(

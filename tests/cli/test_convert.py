@@ -2,7 +2,7 @@ import pytest
 from click.testing import CliRunner
 
 import markovbn as mb
-from markovbn.cli.entry import main
+from markovbn.cli import main
 from tests.formats.dynamics import same
 
 

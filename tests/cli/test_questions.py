@@ -47,11 +47,10 @@ def test_a_row_out_of_reach_does_not_fail_the_command():
     assert json.loads(run(f"{line} --json", ring).stdout)["rows"][1]["entropy"] is None
 
 
-def test_names_are_not_formulas(monkeypatch):
-    net = mb.Network.from_truth_tables({"=1+1": (["@in"], [0, 1])})
-    monkeypatch.setattr("markovbn.cli.options.open_model", lambda *_: net)
-    assert run("conditions m --csv").stdout.startswith("'@in,")
-    header, first = run("screen m --csv --watch =1+1").stdout.splitlines()[:2]
+def test_names_are_not_formulas():
+    rules = "`=1+1`, `@in`"
+    assert run("conditions - --csv", rules).stdout.startswith("'@in,")
+    header, first = run("screen - --csv --watch =1+1", rules).stdout.splitlines()[:2]
     assert ",'=1+1," in header and first.startswith("'=1+1,0,")
 
 

@@ -64,7 +64,7 @@ def test_components_are_strongly_connected_with_the_excess_asked_for(n, part, se
     excess = round(part * n * (n - 2 + self_loops))
     net = random_component(n, excess, self_loops=self_loops, seed=seed)
     graph = mb.wiring_graph(net)
-    assert graph.ecount() == n + excess == sum(map(len, net._regulators))
+    assert graph.ecount() == n + excess
     assert graph.is_connected("strong")
     assert self_loops or not any(graph.is_loop())
     assert net == random_component(n, excess, self_loops=self_loops, seed=seed)
@@ -94,7 +94,7 @@ def test_added_arrows_are_uniform(n, self_loops):
     drawn = []
     for _ in range(600):
         net = random_component(n, n, self_loops=self_loops, seed=rng)
-        drawn += {(s, t) for t, read in enumerate(net._regulators) for s in read} - ring
+        drawn += set(mb.wiring_graph(net).get_edgelist()) - ring
     free = {(s, t) for s in range(n) for t in range(n) if self_loops or s != t} - ring
     assert_drawn_with(drawn, dict.fromkeys(free, 1))
 

@@ -1,22 +1,21 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.special import softmax
 
 import markovbn as mb
-from markovbn.attractors.absorption import Absorption
-from markovbn.chain.schemes import as_chain
 from markovbn.ensembles import join_modules, nk_network
 from markovbn.linalg import gth
-from markovbn.linalg.blockwise import aggregation, blocks, censoring
+from markovbn.linalg.blockwise import aggregation
 from markovbn.linalg.blockwise.series import sum_series
 from markovbn.linalg.sparse import narrowed
 from markovbn.linalg.spectrum import dominant_eigenvalues
-from markovbn.linalg.stationary import sparse_stationary
-from tests.random_chains import mixture, rational_solve, seeds, two_wells, walk
+from tests.longrun import truth
+from tests.random_chains import mixture, seeds, two_wells, walk
+from tests.strategies import forcing
 
 
 def within(found, expected):
@@ -43,18 +42,32 @@ def slow_cube(n, slow=1e-9):
     return rates, shares
 
 
-@settings(max_examples=15)
-@given(seeds)
-def test_blocked_gth_against_rationals(seed):
-    rng = np.random.default_rng(seed)
-    rates, exits, rhs = 10 ** rng.uniform(-20, 0, (9, 9)), np.eye(9)[3] * 1e-30, rng.random(9)
-    inverse = rational_solve(rates, exits, np.eye(9))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(gth, "_NARROW", 2)
-        patch.setattr(gth, "_WIDE", 5)
-        factor = gth.DenseFactor(rates, exits)
-    assert_allclose(factor.left(rhs), rhs @ inverse, rtol=1e-14)
-    assert_allclose(factor.right(rhs), inverse @ rhs, rtol=1e-14)
+def stochastic(rates):
+    """The chain that moves at these rates, slowed down by a power of two."""
+    moves = rates / 2 ** np.ceil(np.log2(rates.sum(axis=1).max()))
+    return sparse.csr_array(moves + sparse.diags_array(1 - moves.sum(axis=1)))
+
+
+def long_run(matrix):
+    """π of a chain on 2^n states, and the error that it claims."""
+    nodes = [f"x{i}" for i in range(matrix.shape[0].bit_length() - 1)]
+    s = mb.stationary(mb.MatrixChain(matrix, nodes), 0)
+    return s.pi, s.error
+
+
+def shares_of(matrix):
+    return mb.basins(matrix).attractors[0].distribution
+
+
+@pytest.mark.parametrize("size", [2, 8, 9, 30, 129, 270])
+def test_gth_against_extended_precision_across_its_blocks(size):
+    rng = np.random.default_rng(size)
+    rates, rhs = 10 ** rng.uniform(-20, 0, (size, size)), rng.random(size)
+    exits = np.eye(size)[size // 3] * 1e-30
+    inverse = truth.solve(*(x.astype(np.longdouble) for x in (rates, exits, np.eye(size))))
+    factor = gth.DenseFactor(rates, exits)
+    assert truth.relative_error(factor.left(rhs), rhs @ inverse) < 1e-14
+    assert truth.relative_error(factor.right(rhs), inverse @ rhs) < 1e-14
 
 
 def test_dense_stationary_when_the_first_state_is_vanishingly_rare():
@@ -70,7 +83,7 @@ def test_a_well_behind_a_barrier_that_underflows_is_never_left_out(first, second
     matrix, logs = two_wells(first, second)
 
     def shares():
-        return gth.gth_stationary(matrix.toarray()) if dense else sparse_stationary(matrix)[0]
+        return gth.gth_stationary(matrix.toarray()) if dense else shares_of(matrix)
 
     if min(first, second) > 33:
         with pytest.raises(mb.ConvergenceError, match="floating-point"):
@@ -82,10 +95,10 @@ def test_a_well_behind_a_barrier_that_underflows_is_never_left_out(first, second
 def test_a_well_at_the_edge_of_the_range_is_refused():
     """The last state has the mass 5e-25, but its inflow rounds to 0."""
     rates = np.array([[0, 1e-162, 0], [1, 0, 1e-162], [0, 2e-300, 0]])
-    with pytest.raises(gth.OutOfRangeError):
+    with pytest.raises(mb.ConvergenceError, match="floating-point"):
         gth.gth_stationary(rates)
-    with pytest.raises(gth.OutOfRangeError):
-        sparse_stationary(sparse.csr_array(rates))
+    with pytest.raises(mb.ConvergenceError, match="floating-point"):
+        shares_of(stochastic(sparse.csr_array(rates)))
 
 
 def test_an_eigenvalue_that_converges_first_does_not_pass_for_the_dominant_one():
@@ -109,43 +122,37 @@ def test_the_series_gives_up_where_the_chain_rarely_leaves():
     assert sum_series(rates, np.full(80, 1e-9), np.ones(80), True) is None
 
 
-@pytest.fixture
-def no_dense_core(monkeypatch):
-    monkeypatch.setattr(censoring, "DENSE", 100)
-    monkeypatch.setattr(censoring, "DENSE_AT_NEED", 0)
-
-
 def stiff_chain(kind, seed):
     rng = np.random.default_rng(seed)
     if kind == "probabilistic":
-        return as_chain(mixture(8, (1 - 1e-6, 1e-6), seed)[0])
-    rates = rng.choice([1, 1e-15], 10) if kind == "two rates" else 10 ** rng.uniform(-15, 0, 10)
-    return as_chain(nk_network(10, 3, 0.5, seed=seed), "asynchronous", rates)
+        return mb.transition_matrix(mixture(8, (1 - 1e-6, 1e-6), seed)[0])
+    rates = rng.choice([1, 1e-15], 9) if kind == "two rates" else 10 ** rng.uniform(-15, 0, 9)
+    net = nk_network(9, 3, 0.5, seed=seed)
+    return mb.transition_matrix(net, update="asynchronous", rates=rates)
 
 
 @pytest.mark.parametrize("kind", ["two rates", "all rates", "probabilistic"])
-@pytest.mark.parametrize("seed", range(6))
-def test_sparse_solvers_against_dense_gth(kind, seed, no_dense_core, monkeypatch):
-    def solutions():
-        classes = Absorption(stiff_chain(kind, seed))
-        ones = np.ones(classes.chain.size)
-        shares = classes.distribution, classes.distribution_error
-        return shares, classes.left(ones), classes.right(ones), classes.left(ones, leak=1e-20)
-
-    found = solutions()
-    monkeypatch.setattr(blocks, "sum_series", lambda *args: None)
-    monkeypatch.setattr(censoring, "_SMALL_ENOUGH", 2000)
-    monkeypatch.setattr(censoring, "DENSE", 2000)
-    for solution, (expected, _) in zip(found, solutions(), strict=True):
-        assert within(solution, expected)
+def test_sparse_solvers_against_dense_gth(kind):
+    with forcing("aggregation"):
+        for seed in range(3):
+            matrix = stiff_chain(kind, seed)
+            dense = matrix.toarray()
+            transient = ~np.any(truth.closed_classes(dense), axis=0)
+            times = truth.until(dense, transient, np.ones((len(dense), 1)))
+            assert within(long_run(matrix), truth.long_run(dense))
+            found = mb.basins(matrix)
+            assert found.mean_transient == pytest.approx(times.sum() / len(dense), rel=1e-11)
+            assert found.max_transient == pytest.approx(times.max(initial=0), rel=1e-11)
 
 
-def test_a_large_stiff_class_against_its_closed_form(no_dense_core):
+def test_a_large_stiff_class_against_its_closed_form():
     rates, shares = slow_cube(14)
-    assert within(sparse_stationary(rates), shares)
+    with forcing("aggregation"):
+        assert within(long_run(stochastic(rates)), shares)
 
 
-def test_independent_stiff_modules_whose_visits_span_seventy_orders(no_dense_core):
+@forcing("aggregation")
+def test_independent_stiff_modules_whose_visits_span_seventy_orders():
     rng = np.random.default_rng(19)
     parts = [nk_network(n, int(rng.integers(2, 5)), seed=rng) for n in (rng.integers(7, 9), 7)]
     rates = rng.choice([1, 1e-9], sum(len(part.nodes) for part in parts))
@@ -163,35 +170,25 @@ def test_independent_stiff_modules_whose_visits_span_seventy_orders(no_dense_cor
     assert_allclose(np.sort(shares[2]), np.sort(np.kron(*shares[:2])), rtol=1e-11)
 
 
-def test_a_lattice(no_dense_core):
-    line = walk(60, 0.5, absorbing=False)
-    assert within(sparse_stationary(sparse.kronsum(line, line)), 1 / 3600)
+def test_a_lattice():
+    line = walk(64, 0.5, absorbing=False)
+    with forcing("aggregation"):
+        assert within(long_run(sparse.kronsum(line, line) / 2), 1 / 4096)
 
 
 def test_unconverged_aggregation_gives_way_to_elimination_or_raises(monkeypatch):
-    rates, shares = slow_cube(10)
-    monkeypatch.setattr(censoring, "DENSE", 100)
+    rates, shares = slow_cube(11)
     monkeypatch.setattr(aggregation, "_MOST_CYCLES", 1)
-    monkeypatch.setattr(aggregation, "_CYCLES_PER_GROUPING", 2)
-    assert within(sparse_stationary(rates), shares)
-    monkeypatch.setattr(censoring, "DENSE_AT_NEED", 100)
-    with pytest.raises(mb.ConvergenceError, match="still changes"):
-        sparse_stationary(rates)
+    assert within(long_run(stochastic(rates)), shares)
+    with forcing("aggregation"), pytest.raises(mb.ConvergenceError, match="still changes"):
+        long_run(stochastic(rates))
 
 
-def test_a_right_solve_carries_the_errors_of_its_left_solves(no_dense_core, monkeypatch):
-    rates, exits = narrowed(slow_cube(10)[0].tocsr()), np.full(1024, 1e-12)
-    monkeypatch.setattr(censoring, "solve_left", lambda rates, exits, rhs: (rhs, 1e-6))
-    assert censoring.SparseFactor(rates, exits).solve(np.ones(1024), left=False)[1] >= 3e-6
-
-
-@pytest.mark.parametrize("slow", [1e-9, 1e-30])
-def test_a_slow_mode_that_the_groups_miss_is_caught(slow, no_dense_core, monkeypatch):
+def test_a_slow_mode_that_the_groups_miss_is_caught(monkeypatch):
     def one_group(indptr, sources, scores, group):
         group[:] = 0
         return 1
 
     monkeypatch.setattr(aggregation.kernels, "group_by_likeliest", one_group)
-    monkeypatch.setattr(aggregation, "_SETTLED", max(10 * slow, 1e-14))
     with pytest.raises(mb.ConvergenceError, match="two runs differ"):
-        aggregation.solve_left(slow_cube(8, slow)[0].tocsr(), np.full(256, slow), np.ones(256))
+        aggregation.solve_left(slow_cube(8, 1e-30)[0].tocsr(), np.full(256, 1e-30), np.ones(256))

@@ -8,15 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.chain.noise.flips import Noise
-from markovbn.chain.schemes import as_chain
 from markovbn.ensembles import random_component
-from markovbn.longrun import relaxation
-from markovbn.longrun.operators.classes import is_periodic
-from markovbn.longrun.operators.transition import transition_operator
 from tests.longrun import truth
 from tests.longrun.truth import HARD
 from tests.reference import network_strategy
+from tests.strategies import forcing
 
 CONVENTIONS = ["after", "instead"]
 UPDATES = ["synchronous", "asynchronous"]
@@ -27,10 +23,9 @@ def dense_time(matrix):
     return -1 / np.log(moduli[-2]) if len(matrix) > 1 else 0
 
 
-@pytest.fixture
-def matrix_free(monkeypatch):
-    monkeypatch.setattr(relaxation, "_DENSE", (0, 0))
-    monkeypatch.setattr(relaxation, "_DENSE_AT_NEED", (0, 0))
+def relaxation_time(s, matrix_free):
+    with forcing(*["iteration"] * matrix_free):
+        return mb.relaxation_time(s)
 
 
 @pytest.mark.parametrize("name", ["paper", "odd loop", "counter", "double flip", "ladder"])
@@ -43,13 +38,11 @@ def test_against_dense_eigenvalues(name, convention):
 
 
 @pytest.mark.parametrize("free", [False, True])
-def test_three_flips_at_tiny_q(free, request):
-    if free:
-        request.getfixturevalue("matrix_free")
+def test_three_flips_at_tiny_q(free):
     s = mb.stationary(truth.lines(*truth.majority(5), "i, i", "x, !x & m0 | x & i"), 1e-9)
     q = 1e-9
     rate = 10 * q**3 * (1 - q) ** 2 + 5 * q**4 * (1 - q)
-    assert mb.relaxation_time(s) == pytest.approx(0.5 / rate, rel=1e-8)
+    assert relaxation_time(s, free) == pytest.approx(0.5 / rate, rel=1e-8)
     assert mb.basin_chain(s).relaxation_time == pytest.approx(0.5 / rate, rel=1e-9)
 
 
@@ -58,9 +51,10 @@ def test_three_flips_at_tiny_q(free, request):
     ("seed", "convention"),
     [*((seed, "after") for seed in range(5)), (1, "instead"), (3, "instead")],
 )
-def test_components_without_a_matrix(seed, q, convention, matrix_free):
+def test_components_without_a_matrix(seed, q, convention):
     net = random_component(7, 1, seed=seed)
-    found = mb.relaxation_time(mb.stationary(net, q, convention=convention))
+    # Seeds 0 and 4 draw linear rules, which have a closed form.
+    found = relaxation_time(mb.stationary(net, q, convention=convention), seed not in (0, 4))
     assert found == pytest.approx(dense_time(truth.matrices(net, q, convention)[1]), rel=1e-7)
 
 
@@ -113,20 +107,21 @@ def test_periods_against_the_spectrum(net, convention, update, data):
     matrix = truth.matrices(net, q, convention, update=update)[1].astype(float)
     if len(truth.closed_classes(matrix)) == 1:
         on_circle = np.count_nonzero(np.abs(np.linalg.eigvals(matrix)) > 1 - 1e-9)
-        transition = transition_operator(as_chain(net, update))
-        assert is_periodic(transition, Noise(q, convention)) == (on_circle > 1)
+        s = mb.stationary(net, q, convention=convention, update=update)
+        with forcing("iteration", required=False):  # A linear network has a closed form.
+            assert (mb.relaxation_time(s) == math.inf) == (on_circle > 1)
 
 
 def test_one_node_that_flips_instead_can_leave_a_period():
-    transition = transition_operator(as_chain(truth.lines("a, !a")))
-    assert is_periodic(transition, Noise(np.array([0.1]), "instead"))
-    assert not is_periodic(transition, Noise(np.array([0.1]), "instead", idle=0.1))
+    alone = mb.stationary(truth.lines("a, !a"), 0.1, convention="instead")
+    assert relaxation_time(alone, matrix_free=True) == math.inf
+    # When b flips, a stands still.
+    delayed = mb.stationary(truth.lines("a, !a", "b, a"), 0.1, convention="instead")
+    assert relaxation_time(delayed, matrix_free=True) < math.inf
 
 
 @pytest.mark.parametrize("free", [False, True])
-def test_a_phase_too_slow_for_rounding_is_refused(free, request):
-    if free:
-        request.getfixturevalue("matrix_free")
+def test_a_phase_too_slow_for_rounding_is_refused(free):
     clock = [rule.replace(", ", ", !(") + ")" for rule in truth.majority(3)]
     with pytest.raises(mb.ConvergenceError, match="never decays"):
-        mb.relaxation_time(mb.stationary(truth.lines(*clock), 1e-7))
+        relaxation_time(mb.stationary(truth.lines(*clock), 1e-7), free)

@@ -1,7 +1,7 @@
 """What the results of `stationary` and `noise_sweep` say."""
 
-import dataclasses
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -57,14 +57,11 @@ def test_summaries_stack():
 
 
 def test_an_estimate_shows_its_intervals():
-    s = dataclasses.replace(
-        mb.stationary(mb.datasets.two_node(), 0.1),
-        exact=False,
-        total_variation_interval=(0.0, 0.125),
-        _total_variation=0.0625,
-    )
-    assert "total variation 0.0625 (95%: 0 to 0.125)" in repr(s)
-    assert s.summary().total_variation_high.item() == 0.125
+    s = mb.stationary(mb.datasets.two_node(), 0.1, method="sample", steps=20_000, seed=0)
+    low, high = s.total_variation_interval
+    shown = re.search(r"total variation (\S+) \(95%: (\S+) to (\S+)\)", " ".join(repr(s).split()))
+    assert [*map(float, shown.groups())] == pytest.approx([s.total_variation, low, high], rel=0.05)
+    assert s.summary().total_variation_high.item() == high
 
 
 def test_a_partial_list_of_basins_is_not_matched_with_nu():

@@ -14,13 +14,10 @@ from hypothesis import strategies as st
 
 import markovbn as mb
 from markovbn._runtime import deadline
-from markovbn._runtime.memory import memory_budget
-from markovbn.chain.explicit import MatrixChain
-from markovbn.network.states import index_to_bits
 from tests import corpus
 from tests.longrun import truth
 from tests.longrun.truth import HARD, relative_error
-from tests.reference import network_strategy, random_tables
+from tests.reference import bits_of, network_strategy, random_tables
 
 CONVENTIONS = ["after", "instead"]
 LEVELS = [0, 1e-9, 1e-6, 1e-3, 0.1, 0.5]
@@ -35,7 +32,7 @@ def check(model, q, convention, start=None, exact=False, **scheme):
         assert relative_error(s.pi, pi) <= s.error <= 1e-10
         assert relative_error(s.nu, pi @ truth.absorption(given)) <= s.error
         assert s.classes == len(truth.closed_classes(noisy))
-    on = pi.astype(float) @ index_to_bits(np.arange(len(pi)), len(model.nodes))
+    on = pi.astype(float) @ bits_of(np.arange(len(pi)), len(model.nodes))
     np.testing.assert_allclose(list(s.activity.values()), on, rtol=1e-9)
 
 
@@ -90,7 +87,7 @@ def test_random_chains(q, convention):
     )
     check(pbn, q, convention)
     matrix = [[1, 0, 0, 0], [0.25, 0.25, 0.5, 0], [0, 0, 0, 1], [0, 0, 1, 0]]
-    check(MatrixChain(matrix, nodes=["a", "b"]), q, convention)
+    check(mb.MatrixChain(matrix, nodes=["a", "b"]), q, convention)
 
 
 def test_a_reducible_chain_says_so():
@@ -176,8 +173,8 @@ def test_too_large_is_refused():
     for n in (40, 1500):
         with pytest.raises(mb.TooLargeError, match=f"{n} nodes"):
             mb.stationary(truth.lines(*truth.loop(n)), 0.01)
-    with memory_budget(1e8), pytest.raises(mb.TooLargeError, match="instead"):
-        mb.stationary(truth.lines(*truth.loop(20)), 0.01, convention="instead")
+    with pytest.raises(mb.TooLargeError, match="instead"):
+        mb.stationary(truth.lines(*truth.loop(20)), 0.01, convention="instead", memory_limit=1e8)
     with pytest.raises(mb.TooLargeError, match="iteration"):
         mb.stationary(truth.lines(*truth.loop(14)), 0.01, method="elimination")
 

@@ -5,6 +5,7 @@ import pytest
 
 import markovbn as mb
 from tests.longrun import truth
+from tests.strategies import forcing
 
 
 def test_evolve_compares_with_w_from_its_own_start():
@@ -32,14 +33,11 @@ def test_the_basin_chain_of_one_input():
 
 @pytest.mark.parametrize("update", ["synchronous", "asynchronous"])
 @pytest.mark.parametrize("convention", ["after", "instead"])
-def test_the_basin_chain_of_a_reduced_network(update, convention, monkeypatch):
-    monkeypatch.setattr("markovbn.longrun.exact.method._FEW_NODES", 0)
+def test_the_basin_chain_of_a_reduced_network(update, convention):
     net = truth.lines("u, !a", "v, u & !i", "a, a & b | i", "b, a | b & !i", "i, i", "w, v")
-    reduced, whole = (
-        mb.stationary(net, 0.01, update=update, convention=convention, method=method)
-        for method in ("auto", "elimination")
-    )
-    assert len(reduced._solution.deciding.noise.q) == 3
+    whole = mb.stationary(net, 0.01, update=update, convention=convention)
+    with forcing("reduction"):
+        reduced = mb.stationary(net, 0.01, update=update, convention=convention)
     found, expected = mb.basin_chain(reduced), mb.basin_chain(whole)
     assert truth.relative_error(found.switching, expected.switching) <= found.error + expected.error
     np.testing.assert_allclose(mb.passage_times(reduced), mb.passage_times(whole), rtol=1e-10)

@@ -9,10 +9,9 @@ from scipy import stats
 
 import markovbn as mb
 from markovbn.ensembles import loop
-from markovbn.longrun.exact import method as exact_method
-from markovbn.longrun.variance import method
 from tests.longrun import truth
 from tests.longrun.truth import HARD
+from tests.strategies import forcing
 
 Z = stats.norm.isf(0.025)
 SETTINGS = [
@@ -72,11 +71,11 @@ def test_against_dense_sums(name, q, convention, update):
 
 @pytest.mark.parametrize("update", ["synchronous", "asynchronous"])
 @pytest.mark.parametrize("convention", ["after", "instead"])
-def test_a_result_that_was_solved_on_fewer_nodes(convention, update, monkeypatch):
-    monkeypatch.setattr(exact_method, "_FEW_NODES", 0)
+def test_a_result_that_was_solved_on_fewer_nodes(convention, update):
     net = truth.lines("t, !a & c", "u, t", "a, !b & i", "b, !a", "c, c | a & d", "d, 0", "i, i")
     variances, of_entropy = dense_variances(net, 0.02, convention, update)
-    found = mb.counting_variance(mb.stationary(net, 0.02, convention=convention, update=update))
+    with forcing("reduction"):
+        found = mb.counting_variance(mb.stationary(net, 0.02, convention=convention, update=update))
     np.testing.assert_allclose(found.variance, variances, rtol=1e-9)
     assert found.entropy_variance == pytest.approx(of_entropy, rel=1e-8)
 
@@ -223,7 +222,7 @@ def test_the_direction_of_a_cycle_of_basins_does_not_matter():
     assert lengths == pytest.approx([1.05 * stats.chi2.isf(0.05, 3) * 1e6 / 2e-3] * 2, rel=0.04)
 
 
-def test_chosen_basins_give_what_all_do(monkeypatch):
+def test_chosen_basins_give_what_all_do():
     s = mb.stationary(loop(6), 0.05)
     every = mb.counting_variance(s)
     some = pickle.loads(pickle.dumps(mb.counting_variance(s, [5, 0, 5])))
@@ -231,8 +230,8 @@ def test_chosen_basins_give_what_all_do(monkeypatch):
     assert some.entropy_variance == pytest.approx(every.entropy_variance)
     assert some.steps_needed_for_entropy(0.01) == every.steps_needed_for_entropy(0.01)
     assert mb.counting_variance(s, []).steps_needed(0.01) == 1
-    monkeypatch.setattr(method, "_BATCH", 4)
-    batched = mb.counting_variance(s)
+    with forcing("small blocks"):
+        batched = mb.counting_variance(s)
     np.testing.assert_allclose(batched.variance, every.variance, rtol=1e-10)
     assert batched.steps_needed(0.01) == every.steps_needed(0.01)
 
@@ -248,10 +247,12 @@ def test_basins_without_mass():
     assert "1 steps" in repr(lone)
 
 
-def test_a_variance_without_three_digits_is_refused(monkeypatch):
-    monkeypatch.setattr(method, "_MOST_ERROR", 1e-16)
+def test_a_variance_without_three_digits_is_refused():
+    """The basins switch quickly, but the sums run over the 1e15 steps that x takes to move."""
+    net = truth.lines("i, i", "x, !x")
+    s = mb.stationary(net, {"i": 0.1}, update="asynchronous", rates={"x": 1e-15})
     with pytest.raises(mb.ConvergenceError, match="basin 0 under three digits"):
-        mb.counting_variance(mb.stationary(HARD["paper"], 0.1))
+        mb.counting_variance(s)
 
 
 @pytest.mark.parametrize(("arguments", "name"), [((0,), "precision"), ((0.1, 1), "confidence")])

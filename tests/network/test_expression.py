@@ -7,36 +7,37 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.network.expression.parser import ExpressionParser
-from markovbn.network.expression.printer import formula, infix, rule_text
-from markovbn.network.expression.shapes import formula_circuit, length
-from markovbn.network.expression.tokens import MAX_DEPTH, Document
-from markovbn.network.rule import Rule
-from markovbn.network.tables import pack_table
-
-PLAIN = infix("0", "1", "!", "&", "|")
 
 
-def read(text, declared=()):
-    return ExpressionParser(Document(text), declared).parse(0, len(text))
+def network(text, names="ABC"):
+    """The rule of X, after nodes that keep their values."""
+    return mb.Network.from_rules({name: f"`{name}`" for name in names} | {"X": text})
 
 
-def value(parsed, state):
-    rule, names = parsed
-    arguments = [int(state[name]) for name in names]
-    return rule.circuit.fold(arguments, 0, lambda x: 1 - x, min, lambda x, y: x ^ y)
+def values(net):
+    """The truth table of the last node, in the nodes before it."""
+    return (mb.transition_matrix(net).indices[::2] & 1).tolist()
 
 
-def values(text, names="ABC", declared=()):
-    parsed = read(text, declared)
-    rows = itertools.product((0, 1), repeat=len(names))
-    return [value(parsed, dict(zip(names, row, strict=True))) for row in rows]
+def printed(net):
+    return mb.Network.from_rules(net.rules)
+
+
+def saved(net, folder):
+    """The network after its way through a file, whose rules have only AND, OR and NOT."""
+    mb.save(net, folder / "net.bnet")
+    return mb.load(folder / "net.bnet")
 
 
 def expected(function, arity=3):
     return [int(bool(function(*row))) for row in itertools.product((0, 1), repeat=arity)]
 
 
+# The doubts about an operator's meaning are tested with the formats.
+doubtful = pytest.mark.filterwarnings("ignore::markovbn.MarkovBNWarning")
+
+
+@doubtful
 @pytest.mark.parametrize(
     ("text", "function"),
     [
@@ -66,8 +67,7 @@ def expected(function, arity=3):
     ids=lambda item: item[:30] if isinstance(item, str) else "",
 )
 def test_meaning_before_and_after_printing(text, function):
-    assert values(text) == expected(function)
-    assert values(rule_text("X", *read(text))) == expected(function)
+    assert values(network(text)) == values(printed(network(text))) == expected(function)
 
 
 @pytest.mark.parametrize(
@@ -87,12 +87,13 @@ def test_meaning_before_and_after_printing(text, function):
     ],
 )
 def test_names(name):
-    assert read(f"not({name} or {name})&{name}")[1] == (name,)
+    assert mb.Network.from_rules({"X": f"not({name} or {name})&{name}"}).nodes == ("X", name)
 
 
+@doubtful
 def test_a_node_wins_over_a_keyword():
     names = ("Not", "XOR", "maj")
-    found = values("Not and not XOR xor maj | Not Not & maj(maj)", names, names)
+    found = values(network("Not and not XOR xor maj | Not Not & maj(maj)", names))
     assert found == expected(lambda n, x, m: (n and (not x) != m) or (not n and m))
 
 
@@ -123,18 +124,17 @@ def test_a_node_wins_over_a_keyword():
     ],
 )
 def test_errors_name_cause_and_place(text, column, cause):
-    with pytest.raises(mb.ParseError, match=cause) as caught:
-        read(text)
-    assert (caught.value.line, caught.value.column) == (1, column)
+    with pytest.raises(mb.InputError, match=f"the rule of X, column {column}: .*{cause}"):
+        network(text)
 
 
 def test_deep_nesting_is_read_and_printed_without_recursion():
     depth = 12_000
     text = "".join(f"x{i % 50} {'&|'[i % 2]} (" for i in range(depth)) + "y" + ")" * depth
-    rule, names = read(text)
-    assert len(read(rule_text("X", rule, names))[0].circuit.gates) == depth
-    with pytest.raises(mb.ParseError, match="nested more than"):
-        read("(" * (MAX_DEPTH + 1) + "A" + ")" * (MAX_DEPTH + 1))
+    again = printed(network(text)).rules["X"]
+    assert again.count("&") == again.count("|") == depth / 2
+    with pytest.raises(mb.InputError, match="nested more than"):
+        network("(" * 10**6 + "A" + ")" * 10**6)
 
 
 @pytest.mark.parametrize("arity", [1, 2, 5, 8, 13, 32, 33, 64, 80])
@@ -142,28 +142,30 @@ def test_counting_at_every_sum(arity):
     names = [f"x{i}" for i in range(arity)]
     rng = np.random.default_rng(arity)
     tests = {"sumgt": int.__gt__, "sumlt": int.__lt__, "sumis": int.__eq__}
-    for (word, holds), count in itertools.product(tests.items(), {0, 1, arity // 2, arity, 200}):
-        parsed = read(f"{word}({', '.join(names)}, {count})")
-        assert len(parsed[0].circuit.gates) <= 13 * arity
-        for total in range(arity + 1):
-            state = dict(zip(names, rng.permutation(arity) < total, strict=True))
-            assert value(parsed, state) == holds(total, count)
+    cases = list(itertools.product(tests, {0, 1, arity // 2, arity, 200}))
+    rules = {f"{word}_{count}": f"{word}({', '.join(names)}, {count})" for word, count in cases}
+    net = mb.Network.from_rules(rules)
+    for total in range(arity + 1):
+        start = [0] * len(cases) + (1 * (rng.permutation(arity) < total)).tolist()
+        found = mb.simulate(net, 2, start=start).to_numpy()[1, : len(cases)]
+        assert found.tolist() == [tests[word](total, count) for word, count in cases]
 
 
-def test_a_wide_majority_keeps_its_text_even_when_pickled():
+def test_a_wide_majority_keeps_its_text_even_when_pickled(tmp_path):
     text = f"maj({', '.join(f'x{i}' for i in range(80))})"
-    rule, names = pickle.loads(pickle.dumps(read(text)))
-    assert rule_text("X", rule, names) == text
+    net = pickle.loads(pickle.dumps(network(text)))
+    assert net.rules["X"] == text
     with pytest.raises(mb.TooLargeError, match="rule of X"):
-        formula("X", formula_circuit(rule, with_xor=False), names, PLAIN)
+        mb.save(net, tmp_path / "net.aeon")
 
 
-def test_parity_stays_short():
-    chain, _ = read(" ^ ".join(f"x{i}" for i in range(64)))
-    assert length(formula_circuit(chain, with_xor=False)) == 64**2
-    table = Rule.from_table(18, pack_table(np.bitwise_count(np.arange(2**18)) % 2))
-    assert length(formula_circuit(table, with_xor=True)) == 18
-    assert length(formula_circuit(table, with_xor=False)) < 2 * 18**2
+def test_parity_stays_short(tmp_path):
+    chain = network(" ^ ".join(f"x{i}" for i in range(64)))
+    assert saved(chain, tmp_path).rules["X"].count("x") == 64**2
+    names, parity = [f"x{i}" for i in range(18)], np.bitwise_count(np.arange(2**18)) % 2
+    table = mb.Network.from_truth_tables({"X": (names, parity)})
+    assert table.rules["X"].count("x") == 18
+    assert saved(table, tmp_path).rules["X"].count("x") < 2 * 18**2
 
 
 def combine(children):
@@ -176,19 +178,19 @@ def combine(children):
 
 
 @given(st.recursive(st.sampled_from("ABCD01").map(lambda x: (x, x)), combine, max_leaves=25))
-def test_agrees_with_python(pair):
+def test_agrees_with_python(tmp_path_factory, pair):
     text, python = pair
     truth = expected(eval(f"lambda A, B, C, D: {python}"), 4)  # noqa: S307
-    rule, names = read(text)
-    assert values(text, "ABCD") == truth
-    assert values(rule_text("X", rule, names), "ABCD") == truth
-    assert values(formula("X", formula_circuit(rule, False), names, PLAIN), "ABCD") == truth
+    net = network(text, "ABCD")
+    assert values(net) == values(printed(net)) == truth
+    assert values(saved(net, tmp_path_factory.getbasetemp())) == truth
 
 
 def test_every_table_of_three_inputs_prints():
     for table in range(256):
-        text = rule_text("X", Rule.from_table(3, table), "ABC")
-        assert values(text) == [table >> row & 1 for row in range(8)]
+        rows = [table >> row & 1 for row in range(8)]
+        text = mb.Network.from_truth_tables({"X": (list("ABC"), rows)}).rules["X"]
+        assert values(network(text)) == rows
 
 
 def test_rules_to_network_and_back():

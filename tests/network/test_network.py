@@ -7,10 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.network.states import bits_to_index, index_to_bits, state_bits
 from tests import reference
+from tests.reference import bits_of, index_of
 
 AND = [0, 0, 0, 1]
+# Each state is an attractor, so its basin has the number of the state.
+INPUTS = mb.basins(mb.parse("A, A\nB, B"))
 
 
 def successors_of(net):
@@ -33,9 +35,9 @@ def test_fix_is_the_dynamics_on_a_face_of_the_cube(tables, data):
     n = len(tables)
     pins = data.draw(st.dictionaries(st.integers(0, n - 1), st.integers(0, 1), max_size=n - 1))
     free = [i for i in range(n) if i not in pins]
-    states = index_to_bits(np.arange(2**n), n)
+    states = bits_of(np.arange(2**n), n)
     face = (states[:, list(pins)] == list(pins.values())).all(axis=1)
-    expected = bits_to_index(states[reference.table_successors(tables)][face][:, free])
+    expected = index_of(states[reference.table_successors(tables)][face][:, free])
     named = {f"n{i}": value for i, value in pins.items()}
     tabulated = mb.Network.from_truth_tables(tables)
     for net in (tabulated, mb.Network.from_rules(tabulated.rules)):
@@ -104,8 +106,8 @@ def test_bad_successors(arguments, message):
 
 def test_states_are_matched_by_name():
     frame = pd.DataFrame({"time": [5, 6], "B": [True, False], "A": [0, 1]})
-    assert state_bits(("A", "B"), frame).tolist() == [[0, 1], [1, 0]]
-    assert state_bits(("A", "B"), frame[["B", "A"]].iloc[0]).tolist() == [0, 1]
+    assert INPUTS.basin_of(frame).tolist() == [0b01, 0b10]
+    assert INPUTS.basin_of(frame[["B", "A"]].iloc[0]) == 0b01
 
 
 @pytest.mark.parametrize(
@@ -121,4 +123,4 @@ def test_states_are_matched_by_name():
 )
 def test_bad_states(state, message):
     with pytest.raises(mb.InputError, match=message):
-        state_bits(("A", "B"), state)
+        INPUTS.basin_of(state)

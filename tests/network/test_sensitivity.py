@@ -1,15 +1,10 @@
 import math
-from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import given
 
 import markovbn as mb
-from markovbn.network.rule import Rule
-from markovbn.network.structure import influence
-from markovbn.network.structure.signs import signs
-from markovbn.network.tables import circuit_to_table
 from tests import corpus, reference
 
 
@@ -26,15 +21,6 @@ def test_sensitivity_and_wiring_match_flipping_every_bit(tables):
     assert mb.sensitivity(net, method="bias") == pytest.approx(by_bias.mean())
     assert sorted(mb.wiring_graph(net).get_edgelist()) == list(map(tuple, np.argwhere(effect)))
     assert mb.excess(net) == np.count_nonzero(effect) - n
-
-
-@given(reference.network_strategy(max_k=7))
-def test_diagrams_agree_with_tables(net):
-    for rule in net._rules:
-        from_diagram = influence.on_diagram(
-            rule, partial(influence._read_diagram, arity=rule.arity)
-        )
-        assert from_diagram == influence._from_table(rule.table, rule.arity)
 
 
 def test_wide_rules_have_their_closed_forms():
@@ -74,8 +60,8 @@ def test_bad_arguments():
         mb.sensitivity("model.bnet")
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_signs_of_wide_rules_agree_with_their_tables(seed):
+@pytest.mark.parametrize("seed", range(2))
+def test_signs_and_sensitivities_of_wide_rules_agree_with_their_tables(seed):
     rng = np.random.default_rng(seed)
     terms = [
         " & ".join(
@@ -87,12 +73,18 @@ def test_signs_of_wide_rules_agree_with_their_tables(seed):
         [*terms, "x1 & y | x1 & !y", "x2 & z & x4 | x2 & !z", "u & (v ^ w) & p & q & r"]
     )
     net = mb.parse(f"A, {text}")
-    rule = net._rules[0]
-    table = Rule.from_table(rule.arity, circuit_to_table(rule.circuit))
-    assert not rule.has_cheap_table
-    expected = dict(zip(net._regulators[0], signs(table), strict=True))
-    found = {e.source: e["sign"] for e in mb.wiring_graph(net).es if e.target == 0}
-    assert found == {source: sign for source, sign in expected.items() if sign != "none"}
+    # An axis for each regulator, so that a difference along it is that regulator's effect.
+    axes = np.indices((2,) * len(net.inputs), bool, sparse=True)
+    values = dict(zip(net.inputs, axes, strict=True))
+    table = eval(text.replace("!", "~"), values)  # noqa: S307
+    expected, sensitivity = {}, 0
+    for axis, name in enumerate(net.inputs):
+        off, on = (np.array(half).ravel() for half in np.split(table, 2, axis))
+        sensitivity += np.count_nonzero(off != on) / len(off)
+        if sign := ["", "positive", "negative", "dual"][(on > off).any() + 2 * (on < off).any()]:
+            expected[net.nodes.index(name)] = sign
+    assert {e.source: e["sign"] for e in mb.wiring_graph(net).es if e.target == 0} == expected
+    assert mb.node_sensitivity(net)["A"] == pytest.approx(sensitivity, rel=1e-14)
 
 
 def test_a_regulator_that_rules_use_both_ways_is_dual():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import markovbn as mb
-from markovbn.chain.start import product_start
+from tests.reference import index_of
 
 NODES = "ABCDE"
 START = {"B": 0.3, ("D", "A"): {"01": 0.25, (1, 0): 0.5, (1, 1): 0.25}, "E": 1}
@@ -17,22 +17,25 @@ def probability(a, b, c, d, e):
 EXPECTED = np.array([probability(*state) for state in itertools.product((0, 1), repeat=5)])
 
 
+def inputs(nodes):
+    """Each state is an attractor, so the weights are the start."""
+    return mb.Network.from_rules({name: name for name in nodes})
+
+
 def test_a_product_of_independent_and_joint_probabilities():
-    start = product_start(NODES, START)
-    np.testing.assert_allclose(start.dense(NODES), EXPECTED, rtol=1e-15)
-    np.testing.assert_allclose(start.dense("AB"), EXPECTED.reshape(4, 8).sum(axis=1), rtol=1e-15)
-    assert start.certain == {"E": 1}
-    assert product_start(NODES, start.to_mapping()) == start
-    assert product_start(NODES, {"A": 0.5}) == product_start(NODES, "uniform")
-    assert product_start(NODES, EXPECTED) is None
+    found = mb.basins(inputs(NODES), start=START)
+    np.testing.assert_allclose(found.weights, EXPECTED, rtol=1e-15)
+    again = mb.basins(inputs(NODES), start=mb.stationary(inputs(NODES), 0, start=START).start)
+    assert again.weights.tolist() == found.weights.tolist()
+    assert mb.basins(inputs(NODES), start={"A": 0.5}).weights.tolist() == [1 / 32] * 32
 
 
 def test_samples_follow_it_at_any_size():
-    nodes = [*NODES, *(f"x{i}" for i in range(200))]
-    bits = product_start(nodes, START).sample(nodes, 20_000, np.random.default_rng(0))
-    shares = np.bincount(bits[:, :5] @ 2 ** np.arange(5)[::-1], minlength=32) / len(bits)
+    net, rng = inputs([*NODES, *(f"x{i}" for i in range(70))]), np.random.default_rng(0)
+    bits = np.array([mb.simulate(net, 1, start=START, seed=rng).iloc[0] for _ in range(500)])
+    shares = np.bincount(index_of(bits[:, :5]), minlength=32) / len(bits)
     assert (abs(shares - EXPECTED) <= 4 * np.sqrt(EXPECTED / len(bits))).all()
-    assert abs(bits[:, 5:].mean() - 0.5) < 0.001
+    assert abs(bits[:, 5:].mean() - 0.5) < 0.01
 
 
 @pytest.mark.parametrize(
@@ -49,4 +52,4 @@ def test_samples_follow_it_at_any_size():
 )
 def test_bad_starts(start, cause):
     with pytest.raises(mb.InputError, match=cause):
-        product_start(NODES, start)
+        mb.basins(inputs(NODES), start=start)

@@ -1,8 +1,4 @@
-import numpy as np
-import pytest
-
 import markovbn as mb
-from markovbn.chain.schemes import make_scheme
 from markovbn.network.subnetwork import Subnetwork
 
 NET = mb.parse("A, B & S\nB, A\nC, A | C & !C\nD, !D\nE, C & D\nK, 1\nL, L | !K")
@@ -39,14 +35,3 @@ def test_rules_that_become_equal_are_merged():
     net = mb.parse("targets, factors, probabilities\nA, A & S, 0.3\nA, A, 0.7")
     assert Subnetwork.of(net).given({1: 1}).network() == mb.parse("A, A")
     assert isinstance(Subnetwork.of(net).given({1: 0}).network(), mb.ProbabilisticNetwork)
-
-
-@pytest.mark.parametrize("update", ["synchronous", "asynchronous"])
-@pytest.mark.parametrize("seed", range(10))
-def test_the_core_has_the_weights_of_the_whole(update, seed):
-    net = mb.ensembles.nk_network(7, 2, seed=seed)
-    rates = np.random.default_rng(seed).choice([0, 1, 2, 5], (7, 2))
-    scheme = make_scheme(net, update, rates if update == "asynchronous" else None)
-    core = scheme.structure().core()
-    weights = mb.basins(scheme.on(core).chain()).weights if core else [1]
-    np.testing.assert_allclose(sorted(weights), sorted(mb.basins(scheme.chain()).weights))

@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.longrun.limit.dynamics import regions
 from markovbn.longrun.limit.single_flips import NO_TARGET_YET
 from markovbn.questions import routes
 from tests.longrun import truth
 from tests.random_chains import mixture
 from tests.reference import network_strategy
+from tests.strategies import forcing
 
 TOGGLE = truth.lines("a, !b & i", "b, !a", "c, !c & a", "t, c", "i, i")
 
@@ -47,15 +47,14 @@ def test_random_networks(net, update):
     check(net, update=update)
 
 
-@pytest.mark.parametrize("whole", [0, 16])
-def test_rates_probabilities_and_matrices(whole, monkeypatch):
-    monkeypatch.setattr(regions, "_WHOLE", whole)
-    monkeypatch.setattr(regions, "_WHOLE_IN_STEP", whole)
-    check(TOGGLE, update="asynchronous", rates={"a": (3, 0.5), "c": 0.1})
-    check(TOGGLE, update="asynchronous", rates={"t": 0})
+@pytest.mark.parametrize("strategies", [[], ["search"]])
+def test_rates_probabilities_and_matrices(strategies):
     header = "targets, factors, probabilities\n"
-    check(mb.parse(header + "a, !b, 0.7\na, a, 0.3\nb, !a, 0.6\nb, b, 0.4\nc, !c & a, 1"))
-    check(mixture(4, [0.8, 0.2], 1)[0])
+    with forcing(*strategies):
+        check(TOGGLE, update="asynchronous", rates={"a": (3, 0.5), "c": 0.1})
+        check(TOGGLE, update="asynchronous", rates={"t": 0})
+        check(mb.parse(header + "a, !b, 0.7\na, a, 0.3\nb, !a, 0.6\nb, b, 0.4\nc, !c & a, 1"))
+        check(mixture(4, [0.8, 0.2], 1)[0])
     matrix = mb.transition_matrix(TOGGLE, update="asynchronous")
     check(mb.MatrixChain(matrix, TOGGLE.nodes))
 
@@ -83,26 +82,26 @@ def test_seventy_nodes_with_only_some_attractors_listed(update):
     assert (own["target"] == own["source"]).all()
 
 
-@pytest.fixture
-def sampling(monkeypatch):
-    def refuse(*_):
-        raise mb.TooLargeError("the states are too many. Advice.")
+def in_little_memory(net, **options):
+    """The routes with room for their table, but not for the chain of all states."""
+    found = mb.basins(net, update="asynchronous")
+    room = 130 * found.n_attractors * len(net.nodes)
+    return mb.flip_routes(net, update="asynchronous", basins=found, memory_limit=room, **options)
 
-    monkeypatch.setattr(routes, "single_flips", refuse)
 
-
-def test_sampled_routes_into_a_large_attractor(sampling):
+def test_sampled_routes_into_a_large_attractor():
     net = truth.lines("i, i", "o, !o & i", *(f"f{i}, o" for i in range(12)))
-    table = mb.flip_routes(net, update="asynchronous", samples=5)
+    table = in_little_memory(net, samples=5)
     assert table["target"].tolist() == [1, *[0] * 13, 0, *[1] * 13]
 
 
-def test_sampled_shares_have_intervals_that_hold(sampling):
-    expected, held = dense_routes(TOGGLE, update="asynchronous"), []
+def test_sampled_shares_have_intervals_that_hold():
+    net = mb.Network.from_rules(TOGGLE.rules | {"u": "i", "v": "b"})
+    expected, held = dense_routes(net, update="asynchronous"), []
     for seed in range(10):
-        table = mb.flip_routes(TOGGLE, update="asynchronous", seed=seed)
+        table = in_little_memory(net, seed=seed)
         low, share, high = (
-            as_array(table, TOGGLE.nodes, len(expected), column)
+            as_array(table, net.nodes, len(expected), column)
             for column in ("share_low", "share", "share_high")
         )
         assert np.array_equal(share > 0, expected > 0)
@@ -112,9 +111,9 @@ def test_sampled_shares_have_intervals_that_hold(sampling):
     assert len(held) >= 40
     assert np.mean(held) >= 0.9
     assert not table.attrs["exact"]
-    assert table.attrs["notes"][0].endswith("because the states are too many.")
-    with pytest.raises(mb.TooLargeError, match=r"too many\. Choose fewer sources"):
-        mb.flip_routes(TOGGLE, update="asynchronous", fallback=False)
+    assert "estimated from samples, because" in table.attrs["notes"][0]
+    with pytest.raises(mb.TooLargeError, match=r"available\. Choose fewer sources"):
+        in_little_memory(net, fallback=False)
 
 
 def test_trajectories_that_do_not_settle_widen_the_intervals():

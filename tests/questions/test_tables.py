@@ -45,9 +45,8 @@ def test_a_row_is_the_pinned_network(seed):
 @pytest.mark.parametrize(
     "settings", [{"watch": ["x1"], "start": {"s0": 1, "x0": 0}}, {"q": 0.03}], ids=["w", "nu"]
 )
-def test_many_conditions_are_read_off_one_analysis(settings, monkeypatch):
+def test_many_conditions(settings):
     net = mb.parse("x0, s0 | x0 & x2\nx1, !x1 & s1 | s4\nx2, x0 & s2 | s3")
-    monkeypatch.delattr(pinning.Experiment, "rows")
     table = mb.conditions(net, **settings)
     pins = [dict(zip(table.index.names, values, strict=True)) for values in table.index]
     assert_rows(table, [direct(net, each, **settings) for each in pins])

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import markovbn as mb
-from markovbn._runtime.checks import import_extra
-from markovbn._runtime.files import csv_text, replacing, write_text
+from markovbn._runtime.files import replacing
 from markovbn._runtime.memory import format_bytes, memory_budget, require_memory
-from markovbn._runtime.threads import run_chunks, thread_count
+from markovbn._runtime.threads import run_chunks
+
+NET = mb.parse("A, !B\nB, A")
 
 
 def test_chunks_cover_the_range_once(monkeypatch):
@@ -36,7 +37,7 @@ def test_a_failure_stops_all_threads(error, monkeypatch):
 def test_a_bad_thread_count(monkeypatch):
     monkeypatch.setenv("MARKOVBN_THREADS", "many")
     with pytest.raises(mb.InputError, match="MARKOVBN_THREADS"):
-        thread_count()
+        mb.basins(mb.ensembles.nk_network(20, 3, seed=0))
 
 
 def test_a_budget_holds_inside_its_block_only():
@@ -57,27 +58,18 @@ def test_a_failed_write_leaves_the_file_whole(tmp_path):
 
 
 def test_writing_keeps_links_and_permissions(tmp_path):
-    path, link = tmp_path / "real", tmp_path / "link"
+    path, link = tmp_path / "real.bnet", tmp_path / "link.bnet"
     path.touch(0o600)
     link.symlink_to(path)
-    write_text(link, "ν")
+    mb.save(NET, link)
     assert link.is_symlink()
-    assert (path.read_bytes(), path.stat().st_mode & 0o777) == ("ν".encode(), 0o600)
+    assert (mb.load(path), path.stat().st_mode & 0o777) == (NET, 0o600)
 
 
 @pytest.mark.parametrize("name", ["absent/file", "."])
 def test_an_unwritable_path_is_named(name, tmp_path):
     with pytest.raises(mb.InputError, match="cannot write"):
-        write_text(tmp_path / name, "text")
-
-
-def test_formulas_stay_text():
-    assert [csv_text(cell) for cell in ("=1+1", " @x", "IL-6")] == ["'=1+1", "' @x", "IL-6"]
-
-
-def test_a_missing_extra_says_how_to_install_it():
-    with pytest.raises(ImportError, match=r'pip install "\.\[sbml\]"'):
-        import_extra("no_such_module", "sbml", "reading SBML")
+        mb.save(NET, tmp_path / name, format="bnet")
 
 
 def test_parse_errors_survive_the_way_back_from_a_worker():

@@ -9,12 +9,13 @@ import markovbn as mb
 from markovbn import InputError, MarkovBNWarning
 from markovbn.timeseries import RuleBasins
 from markovbn.timeseries.data import as_recording
-from markovbn.timeseries.rules import filtering, posterior
+from markovbn.timeseries.rules import posterior
 from markovbn.timeseries.rules.evidence import Candidate, Evidence, Limits
 from markovbn.timeseries.rules.filtering import StateSpaceModel
 from markovbn.timeseries.rules.formula_kernels import AND, OR, wander
 from markovbn.timeseries.rules.formulas import FormulaSearch
 from markovbn.timeseries.rules.tables import TableSearch
+from tests.strategies import forcing
 
 NET = mb.parse("S, S\nA, S & !B\nB, A\nC, B | (C & D)\nD, !S | C\nE, D & !A")
 
@@ -34,7 +35,7 @@ def every_state(n):
 
 @pytest.mark.parametrize("update", ["synchronous", "asynchronous"])
 @pytest.mark.parametrize("seed", range(2))
-def test_the_filter_is_the_dense_forward_algorithm(update, seed, monkeypatch):
+def test_the_filter_is_the_dense_forward_algorithm(update, seed):
     rng, states, misread = np.random.default_rng(seed), every_state(3), 0.1 * (seed > 0)
     rules = [Candidate((0, 1, 2), rng.random(8) < 0.5) for _ in range(3)]
     q, shares = rng.uniform(0.02, 0.2, 3), rng.dirichlet([3] * 3)
@@ -61,8 +62,8 @@ def test_the_filter_is_the_dense_forward_algorithm(update, seed, monkeypatch):
 
     long = as_recording(np.tile(X, (100, 1)))
     whole = model.filter(long, np.random.default_rng(0), 16)[1]
-    monkeypatch.setattr(filtering, "_STORED_STATES", 0)
-    path, likelihood = model.filter(long, np.random.default_rng(0), 16)
+    with forcing("small blocks"):
+        path, likelihood = model.filter(long, np.random.default_rng(0), 16)
     assert likelihood == pytest.approx(whole)
     assert misread or (path == long.values)[long.values >= 0].all()
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import markovbn as mb
-from markovbn.longrun.exact.reduction import activity, subchain
 from tests import corpus
 from tests.longrun import truth
+from tests.strategies import forcing
 
 LATCH = ["a, a & b | s", "b, a", "s, s"]
 
@@ -38,28 +38,26 @@ def test_shared_answers(row):
     assert s.total_variation == pytest.approx(float(row["total_variation"]), abs=1e-10)
 
 
-@pytest.fixture(scope="module")
-def long_tail():
-    return mb.stationary(with_tail(LATCH, 40), 0.05, seed=0)
-
-
-def test_activities_are_exact_near_the_core_and_estimated_far_from_it(long_tail, monkeypatch):
-    monkeypatch.setattr(activity, "_BUDGET", 1 << 16)
+def test_activities_are_exact_near_the_core_and_estimated_far_from_it():
+    """Each of 30 nodes copies a. The tail reads them all, so no chain that holds it is small."""
+    copies = [f"c{i}" for i in range(30)]
+    rules = [*LATCH, *(f"{name}, a" for name in copies)]
+    s = mb.stationary(with_tail(rules, 20, " & ".join(copies)), 0.05, seed=0)
     small = mb.stationary(truth.lines(*LATCH), 0.05)
-    np.testing.assert_allclose(long_tail.nu, small.nu, rtol=1e-12)
-    true = 0.5 + (small.activity["a"] - 0.5) * 0.9 ** np.arange(1, 41)
-    found = np.array([long_tail.activity[f"t{i}"] for i in range(40)])
-    low, high = np.transpose([long_tail.activity_intervals[f"t{i}"] for i in range(40)])
-    exact = low == high
-    assert exact[:3].all()
-    assert not exact[20:].any()
-    np.testing.assert_allclose(found[exact], true[exact], rtol=1e-10)
-    assert ((low <= true) & (true <= high))[~exact].mean() > 0.7
-    assert (high - low).max() < 0.02
-    assert "estimated" in long_tail.notes[-1]
+    np.testing.assert_allclose(s.nu, small.nu, rtol=1e-12)
+    on = small.activity["a"]
+    for name in copies:
+        assert s.activity[name] == pytest.approx(0.5 + (on - 0.5) * 0.9, rel=1e-10)
+        assert s.activity_intervals[name] == (s.activity[name],) * 2
+    true = 0.5 + (on * 0.95**30 - 0.5) * 0.9 ** np.arange(1, 21)
+    low, high = np.transpose([s.activity_intervals[f"t{i}"] for i in range(20)])
+    assert ((low <= true) & (true <= high)).mean() > 0.7
+    assert 0 < (high - low).min() <= (high - low).max() < 0.02
+    assert "estimated" in s.notes[-1]
 
 
-def test_questions_are_answered_or_refused_with_the_reason(long_tail):
+def test_questions_are_answered_or_refused_with_the_reason():
+    long_tail = mb.stationary(with_tail(LATCH, 40), 0.05)
     small = mb.stationary(truth.lines(*LATCH), 0.05)
     for question in (
         lambda s: mb.counting_variance(s).variance,
@@ -96,50 +94,43 @@ def test_a_large_loop_that_decides_nothing_is_not_solved():
     assert (s.exact, s.method, s.total_variation) == (True, "reduction", 0)
 
 
-def test_equal_conditions_are_solved_once(monkeypatch):
-    solved, solve = [], subchain.ExactChain
-    monkeypatch.setattr(subchain, "ExactChain", lambda *a: solved.append(a[0].size) or solve(*a))
+def test_many_conditions_that_come_to_two():
+    """Of the 256 conditions, 255 have some input on."""
     inputs = " | ".join(f"i{i}" for i in range(8))
     rules = [f"x, x & y | z & ({inputs})", "y, x", "z, x | z & y"]
     net = with_tail(rules, 12, "x")
-    monkeypatch.setattr("markovbn.longrun.exact.reduction.network._SMALL_WORK", 0)
-    s = mb.stationary(net, {name: 0.01 for name in net.nodes if name not in net.inputs})
+    with forcing("reduction"):
+        s = mb.stationary(net, {name: 0.01 for name in net.nodes if name not in net.inputs})
+    off, on = (
+        mb.stationary(truth.lines(*rules).fix(dict.fromkeys(net.inputs, value)), 0.01).entropy
+        for value in (0, 1)
+    )
     assert s.classes == 256
-    # With every input off, z feeds no loop but its own, which decides nothing.
-    assert solved == [8, 4]
+    assert s.entropy == pytest.approx(math.log(256) + (off + 255 * on) / 256, rel=1e-12)
 
 
-def test_a_hopeless_network_is_refused_before_its_basins_are_sought(monkeypatch):
-    monkeypatch.setattr("markovbn.longrun.exact.method.basins", None)
+def test_a_hopeless_network_is_refused_before_its_basins_are_sought():
     with pytest.raises(mb.TooLargeError, match="keeps 50 of the 60 nodes in one chain"):
         mb.stationary(with_tail(truth.loop(50), 10, "l0"), 0.01)
 
 
-def test_a_long_time_limit_goes_to_the_weights_and_not_to_the_transients(monkeypatch):
-    calls = []
-
-    def only_with_patience(chain, **options):
-        calls.append(options)
+def test_a_long_time_limit_gives_the_basins_a_second_try(monkeypatch):
+    def only_with_a_time_limit(chain, **options):
         if "time_limit" not in options:
             raise mb.TooLargeError("the diagrams gave up")
         return mb.basins(chain, **options)
 
-    monkeypatch.setattr("markovbn.longrun.exact.method.basins", only_with_patience)
+    monkeypatch.setattr("markovbn.longrun.exact.method.basins", only_with_a_time_limit)
     assert mb.stationary(with_tail(LATCH, 12), 0.1, time_limit=1000).exact
-    assert [call["_transients"] for call in calls] == [True, False]
     with pytest.raises(mb.TooLargeError, match="gave up"):
         mb.stationary(with_tail(LATCH, 12), 0.1, time_limit=50)
 
 
-def test_the_fallback_gives_the_cause_and_finds_the_basins_once(monkeypatch):
-    calls, find = [], mb.basins
-    for module in ("longrun.exact.method", "attractors.methods"):
-        counted = lambda *args, **options: calls.append(args) or find(*args, **options)  # noqa: E731
-        monkeypatch.setattr(f"markovbn.{module}.basins", counted)
+def test_the_fallback_gives_the_cause():
     net = with_tail(truth.majority(5), 9, "m0")
     options = {"method": "auto", "tol": 1e-15, "steps": 20_000, "seed": 0}
     s = mb.stationary(net, 0.2, fallback=True, **options)
-    assert (s.exact, s.method, len(calls)) == (False, "sample", 1)
+    assert (s.exact, s.method, s.basins.exact) == (False, "sample", True)
     assert "because" in s.notes[0]
     assert s.total_variation_interval[0] == 0
     with pytest.raises(mb.ConvergenceError):

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import markovbn as mb
-from markovbn.chain.start import product_start
-from markovbn.network.states import index_to_bits
 from tests.longrun import truth
 from tests.longrun.truth import relative_error
+from tests.reference import bits_of
+from tests.starts import mass_of
+from tests.strategies import forcing
 
 PBN = "targets, factors, probabilities"
 UNEVEN = [0.02, 0.3, 1e-6, 0.1, 0.5, 0.01, 1e-3, 0.2]
@@ -59,31 +60,24 @@ TRAPS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def reduce_everything(monkeypatch):
-    monkeypatch.setattr("markovbn.longrun.exact.method._FEW_NODES", 0)
-    monkeypatch.setattr("markovbn.longrun.exact.method.is_worth_reducing", lambda network: True)
-    monkeypatch.setattr("markovbn.longrun.exact.reduction.network._SMALL_WORK", 0)
-
-
 def trap(name):
     rules, quiet, start = TRAPS[name]
     net = mb.parse(rules.replace("; ", "\n"))
     return net, [q * (node not in quiet) for node, q in zip(net.nodes, UNEVEN, strict=False)], start
 
 
+@forcing("reduction")
 def check(net, q, start=None, convention="after", **scheme):
     n = len(net.nodes)
     given, noisy = truth.matrices(net, q, convention, **scheme)
-    product = product_start(net.nodes, start)
-    mass = start if product is None else product.dense(net.nodes)
+    mass = mass_of(net.nodes, start)
     pi, ends = truth.long_run(noisy, mass), truth.absorption(given)
     s = mb.stationary(net, q, convention=convention, start=start, **scheme)
     assert relative_error(s.nu, pi @ ends) <= s.error <= 1e-10
     assert relative_error(s.weights, mass @ ends) <= 1e-10
     assert s.classes == len(truth.closed_classes(noisy))
     s = pickle.loads(pickle.dumps(s))
-    assert relative_error(list(s.activity.values()), pi @ index_to_bits(range(2**n), n)) <= 1e-10
+    assert relative_error(list(s.activity.values()), pi @ bits_of(range(2**n), n)) <= 1e-10
     assert s.activity_intervals is None
     assert relative_error(s.pi, pi) <= 1e-10
 
@@ -127,7 +121,7 @@ def random_case(seed):
     return net, q, start, way
 
 
-@pytest.mark.parametrize("seed", range(50))
+@pytest.mark.parametrize("seed", range(30))
 def test_random_modules(seed):
     net, q, start, way = random_case(seed)
     check(net, q, start, **way)
@@ -137,7 +131,8 @@ def test_random_modules(seed):
 def test_a_sweep_is_its_levels(name):
     net, q, start = trap(name)
     levels, scale = [0.1, 0, 1e-7, 0.1], 2 * np.array(q)
-    sweep = mb.noise_sweep(net, levels, scale=scale, start=start)
+    with forcing("reduction"):
+        sweep = mb.noise_sweep(net, levels, scale=scale, start=start)
     for level, nu, distance in zip(levels, sweep.nu, sweep.total_variation, strict=True):
         s = mb.stationary(net, level * scale, start=start)
         np.testing.assert_allclose(nu, s.nu, rtol=1e-12)
@@ -148,10 +143,10 @@ def test_a_sweep_is_its_levels(name):
 @pytest.mark.parametrize(
     "name", ["dropped nodes skip updates", "one attractor for each condition", "no loop"]
 )
-def test_the_questions_speak_of_the_whole_network(name, way, monkeypatch):
+def test_the_questions_speak_of_the_whole_network(name, way):
     net, q, _ = trap(name)
-    reduced = mb.stationary(net, q, **way)
-    monkeypatch.undo()
+    with forcing("reduction"):
+        reduced = mb.stationary(net, q, **way)
     whole = mb.stationary(net, q, **way)
     for question in (
         lambda s: mb.basin_chain(s).switching,

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 import markovbn as mb
 from markovbn.attractors.absorption import Absorption
 from markovbn.longrun.limit import method, reduction
-from markovbn.longrun.limit.dynamics import regions
 from tests import corpus
 from tests.longrun import truth
 from tests.longrun.limit.cases import check_limit, decoder, decoding_network, joined
 from tests.longrun.truth import HARD
 from tests.random_chains import mixture
 from tests.reference import network_strategy
+from tests.strategies import forcing
 
 CONVENTIONS = ["after", "instead"]
 UPDATES = ["synchronous", "asynchronous"]
@@ -53,10 +53,10 @@ def test_random_networks(net, convention, update, data):
 @schemes
 @conventions
 @pytest.mark.parametrize("seed", range(4))
-def test_networks_that_need_several_flips(seed, convention, update, monkeypatch):
-    monkeypatch.setattr(regions, "_WHOLE", 16 * (seed % 2))
+def test_networks_that_need_several_flips(seed, convention, update):
     scale = np.random.default_rng(seed).choice([0.3, 1], 6)
-    check_limit(decoding_network(6, seed), scale, convention, update=update)
+    with forcing(*["search"] * (update == "asynchronous" and seed % 2 == 0)):
+        check_limit(decoding_network(6, seed), scale, convention, update=update)
 
 
 @schemes
@@ -82,16 +82,16 @@ def test_idle_steps_change_the_asynchronous_limit(convention):
 
 @conventions
 @pytest.mark.parametrize("seed", range(3))
-def test_probabilistic_networks_and_matrices(seed, convention, monkeypatch):
-    monkeypatch.setattr(regions, "_WHOLE_IN_STEP", 24 * (seed % 2))
+def test_probabilistic_networks_and_matrices(seed, convention):
     net = mb.parse(
         "targets, factors, probabilities\n"
         + "".join(
             f"{k}, {v}, 0.75\n{k}, {k}, 0.25\n" for k, v in decoding_network(5, seed).rules.items()
         )
     )
-    check_limit(net, 1.0, convention)
-    check_limit(mixture(4, [0.9, 0.1], seed)[0], [1, 0, 1, 0.5], convention)
+    with forcing(*["search"] * (seed % 2 == 0)):
+        check_limit(net, 1.0, convention)
+        check_limit(mixture(4, [0.9, 0.1], seed)[0], [1, 0, 1, 0.5], convention)
     matrix = np.eye(32)[decoder(5, seed)]
     matrix[np.arange(0, 32, 5), np.arange(7)] += 1e-7
     chain = mb.MatrixChain(matrix / matrix.sum(axis=1)[:, None], nodes=list("abcde"))
@@ -99,9 +99,7 @@ def test_probabilistic_networks_and_matrices(seed, convention, monkeypatch):
 
 
 @schemes
-@pytest.mark.parametrize("few", [1, 64])
-def test_held_inputs_keep_the_weights_of_their_conditions(few, update, monkeypatch):
-    monkeypatch.setattr(reduction, "_FEW_CONDITIONS", few)
+def test_held_inputs_keep_the_weights_of_their_conditions(update):
     on, off = (decoding_network(4, seed).rules for seed in (1, 2))
     net = mb.Network.from_rules({k: f"i & ({on[k]}) | !i & ({off[k]})" for k in on} | {"j": "j"})
     scale = [float(node not in "ij") for node in net.nodes]
@@ -112,6 +110,12 @@ def test_held_inputs_keep_the_weights_of_their_conditions(few, update, monkeypat
     assert np.array_equal(limit.weights, mb.basins(net, update=update, start=start).weights)
     assert "this start" in limit.notes[0]
     assert "4 closed classes" in limit.notes[1]
+    # Five more inputs make 128 conditions, which are solved together and not one by one.
+    more = joined(net, **{f"k{i}": f"k{i}" for i in range(5)})
+    settings = {"scale": scale + [0] * 5, "start": {"j": 0, "i": 0.8}, "update": update}
+    together = mb.stationary_limit(more, **settings)
+    np.testing.assert_allclose(together.nu, np.repeat(limit.nu, 32) / 32, rtol=1e-12)
+    np.testing.assert_array_equal(together.orders, np.repeat(limit.orders, 32))
 
 
 @schemes

@@ -1,26 +1,44 @@
-"""A chain with idle steps against the dense matrix of (T + r I) / (1 + r)."""
+"""Dropped nodes make the rest stand still at some steps, so that T becomes (T + r I) / (1 + r)."""
 
 import numpy as np
 import pytest
 
 import markovbn as mb
-from markovbn.chain.noise.butterfly import flip
-from markovbn.chain.noise.flips import Noise
-from markovbn.chain.schemes import as_chain
-from markovbn.longrun.operators.censored import CensoredChain, burst_mixture
-from markovbn.longrun.operators.conventions import noisy_chain
-from markovbn.longrun.operators.transition import transition_operator
-from markovbn.longrun.solvers.methods import Solver
 from tests.longrun import truth
-from tests.reference import dense_perturbed, random_tables
+from tests.reference import bits_of, dense_perturbed
+from tests.strategies import forcing
 
-NET = mb.Network.from_truth_tables(random_tables(6, 3, 4))
+
+def core():
+    """Six nodes whose states all lead to two fixed points, a cycle and two states on the way."""
+    targets = np.array([0, 63, 21, 42, 7, 56])
+    successors = np.random.default_rng(0).choice(targets, 64)
+    successors[targets] = 0, 63, 42, 21, 0, 21
+    return mb.Network.from_successors(successors)
 
 
-def dense(update, noise):
-    given = truth.matrices(NET, 0, update=update)[0]
-    lazy = (given + noise.idle * np.eye(64)) / (1 + np.longdouble(noise.idle))
-    return dense_perturbed(lazy, noise.q.astype(np.longdouble), noise.convention)
+CORE = core()
+
+
+def check(q, idle, method, convention, update):
+    """`idle` is r. An added node is drawn in place of the core, or its flip stops the update."""
+    scheme = {"convention": convention, "update": update, "method": method}
+    levels = dict.fromkeys(CORE.nodes, q)
+    count = 1 if update == "asynchronous" else int(np.log2(1 + idle)) + 1
+    dropped = {f"d{i}": "x1" for i in range(count)}
+    if update == "asynchronous":
+        scheme["rates"] = {"d0": 6 * idle}
+    else:
+        levels |= dict.fromkeys(dropped, -np.expm1(-np.log1p(idle) / count))
+    s = mb.stationary(mb.Network.from_rules(CORE.rules | dropped), levels, **scheme)
+
+    given = truth.matrices(CORE, 0, update=update)[0]
+    lazy = (given + idle * np.eye(64)) / (1 + np.longdouble(idle))
+    pi = truth.long_run(dense_perturbed(lazy, [np.longdouble(q)] * 6, convention))
+    assert truth.relative_error(s.nu, pi @ truth.absorption(given)) <= s.error + 1e-14
+    if count < 8:
+        activity = [s.activity[name] for name in CORE.nodes]
+        assert truth.relative_error(activity, pi @ bits_of(range(64), 6)) <= 1e-10
 
 
 @pytest.mark.parametrize("method", ["elimination", "iteration"])
@@ -29,30 +47,13 @@ def dense(update, noise):
     ("update", "convention"),
     [("synchronous", "instead"), ("asynchronous", "instead"), ("asynchronous", "after")],
 )
-def test_solves_and_steps(update, convention, q, idle, method):
-    noise = Noise(np.full(6, q), convention, idle)
-    noisy = noisy_chain(transition_operator(as_chain(NET, update)), noise)
-    matrix, solver = dense(update, noise), Solver(noisy, 1e-10, method)
-    pi = noisy.leave(solver.stationary(np.zeros(64, np.int32)))
-    assert truth.relative_error(pi, truth.long_run(matrix)) <= solver.error + 1e-14
-
-    start = np.eye(64)[5]
-    second = noisy.leave(noisy.step(noisy.enter(start)))
-    assert truth.relative_error(second, start @ matrix @ matrix) < 1e-14
-
-    stop = np.arange(64) % 16 == 3
-    solver = Solver(noisy.stopped(stop), 1e-10, method)
-    time = truth.until(matrix, ~stop, np.ones((64, 1), np.longdouble))[4, 0]
-    assert abs(solver.visits(start)[~stop].sum() / time - 1) <= solver.error
+def test_on_all_states(update, convention, q, idle, method):
+    with forcing("reduction"):
+        check(q, idle, method, convention, update)
 
 
 @pytest.mark.parametrize("method", ["elimination", "iteration"])
 @pytest.mark.parametrize(("q", "idle"), [(1e-9, 1e-8), (0.01, 0.7), (0.3, 30)])
-def test_the_censored_chain(q, idle, method):
-    noise = Noise(np.full(6, q), "instead", idle)
-    noisy = CensoredChain(transition_operator(as_chain(NET)), noise, burst_mixture(noise))
-    solver = Solver(noisy, 1e-10, method)
-    mass = noisy.transition.embed(solver.stationary(np.zeros(noisy.size, np.int32)))
-    pi = noisy.mixture.mean(lambda each: flip(mass, each))
-    expected = truth.long_run(dense("synchronous", noise))
-    assert truth.relative_error(pi, expected) <= solver.error + noisy.error
+def test_on_the_states_that_have_a_predecessor(q, idle, method):
+    with forcing("reduction", "image", "diagrams"):
+        check(q, idle, method, "instead", "synchronous")

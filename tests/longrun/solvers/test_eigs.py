@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import markovbn as mb
-from markovbn.longrun.solvers import arnoldi
 from tests.longrun import truth
 from tests.longrun.truth import HARD
 
@@ -35,8 +34,7 @@ def test_a_q_too_small_for_it_is_refused(q):
         mb.stationary(lopsided, q, method="eigs")
 
 
-def test_no_convergence_is_refused(monkeypatch):
-    monkeypatch.setattr(arnoldi, "_RESTARTS", 1)
-    ring = mb.Network.from_successors(np.arange(1, 257) % 200)
+def test_no_convergence_is_refused():
+    ring = mb.Network.from_successors(np.arange(1, 1025) % 1000)
     with pytest.raises(mb.ConvergenceError, match="eigs did not converge"):
-        mb.stationary(ring, 1e-4, method="eigs")
+        mb.stationary(ring, 1e-7, method="eigs")

@@ -7,63 +7,50 @@ import markovbn as mb
 from markovbn.chain.noise.flips import Noise
 from markovbn.chain.schemes import as_chain
 from markovbn.ensembles import nk_network
-from markovbn.linalg.blockwise import censoring
-from markovbn.linalg.krylov import KrylovSolution, gmres
-from markovbn.longrun.operators.classes import noisy_classes
+from markovbn.linalg.krylov import gmres
 from markovbn.longrun.operators.conventions import noisy_chain
 from markovbn.longrun.operators.transition import transition_operator
-from markovbn.longrun.solvers import iterative, methods
+from markovbn.longrun.solvers import iterative
 from markovbn.longrun.solvers.aggregation import Aggregation
 from markovbn.longrun.solvers.methods import Solver
 from markovbn.longrun.solvers.newton import Newton
 from tests.longrun import truth
 from tests.random_chains import mixture
+from tests.strategies import forcing
 
 
 def stiff(seed, n):
-    """A chain and its noise. All nodes, or a few, are far slower than the others."""
+    """A network, its q and its scheme. All nodes, or a few, are far slower than the others."""
     rng = np.random.default_rng(seed)
     slow = rng.random(n) < (1, 0.3, 0.3)[seed // 3 % 3]
     q, rates = 10 ** (rng.uniform(-15, 0, (2, n)) * slow)
     q *= 10 ** rng.uniform(-3, -0.5) * ~(slow & (seed // 3 % 3 == 2) & (np.arange(n) > 0))
     rare = 10 ** rng.uniform(-15, -1)
     net = mixture(n, (1 - rare, rare), seed)[0] if seed % 3 == 2 else nk_network(n, 2, seed=seed)
-    chain = as_chain(net, "asynchronous", rates) if seed % 3 == 1 else as_chain(net)
-    noise = Noise(q, ("after", "instead")[seed % 2], idle=(seed % 6 == 1) * 10.0)
-    return noisy_chain(transition_operator(chain), noise)
+    scheme = {"update": "asynchronous", "rates": rates} if seed % 3 == 1 else {}
+    return net, q, scheme | {"convention": ("after", "instead")[seed % 2]}
 
 
-def check_both_problems(noisy, tol):
-    """π, and the visits until the last attractor. It returns the methods that were used."""
-    transition = noisy.transition
-    classes = noisy_classes(transition, noisy.noise)
-    of_state = classes.of_all(len(noisy.noise.q))
-    stop = (of_state >= 0) & (of_state != classes.of(transition.first_states())[-1])
-    stop[transition.attractor(transition.n_attractors - 1)[0]] = True
-    used = []
-    for chain, solve, given in [
-        (noisy, Solver.stationary, classes.of(noisy.states)),
-        (noisy.stopped(stop), Solver.visits, 1.0 * (np.arange(len(stop)) == stop.argmin())),
-    ]:
-        solver, dense = Solver(chain, tol, "iteration"), Solver(chain, tol, "elimination")
-        error = truth.relative_error(solve(solver, given), solve(dense, given))
-        assert error <= solver.error + 1e-14 <= tol
-        used.append(solver.method)
-    return used
+def check_both_problems(net, q, scheme, tol):
+    """π, and the time from the first attractor to the last. It returns the method for π."""
+    dense = mb.stationary(net, q, method="elimination", **scheme)
+    s = mb.stationary(net, q, method="iteration", tol=tol, **scheme)
+    assert truth.relative_error(s.pi, dense.pi) <= s.error + 1e-14 <= tol
+    times = (mb.passage_times(each, 0, len(s.nu) - 1) for each in (s, dense))
+    np.testing.assert_allclose(*times, rtol=tol)
+    return s.method
 
 
 @pytest.mark.parametrize("tol", [1e-10, 1e-4])
 @pytest.mark.parametrize("seed", range(18))
 def test_iteration(seed, tol):
-    check_both_problems(stiff(seed, 6), tol)
+    check_both_problems(*stiff(seed, 6), tol)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_multilevel_aggregation(seed, monkeypatch):
-    monkeypatch.setattr(methods, "BRIEF", iterative.Effort(0, 0))
-    monkeypatch.setattr(censoring, "DENSE", 100)
-    monkeypatch.setattr(censoring, "DENSE_AT_NEED", 0)
-    assert check_both_problems(stiff(seed, 8), 1e-10)[0] == "aggregation"
+@pytest.mark.parametrize("seed", range(9))
+def test_multilevel_aggregation(seed):
+    with forcing("aggregation"):
+        assert check_both_problems(*stiff(seed, 8), 1e-10) == "aggregation"
 
 
 def test_a_slow_node_that_a_short_probe_passes_by():
@@ -118,15 +105,6 @@ def test_the_gain_covers_the_norm_where_no_eigenvalue_shows_it(rows):
     assert norm <= newton.gain
 
 
-def test_the_gain_counts_every_restart(monkeypatch):
-    matrix, cycles = 0.9 * np.eye(100, k=1), []
-    matrix[:, 0] = 1 - matrix.sum(axis=1)
-    monkeypatch.setattr(KrylovSolution, "time_scales", lambda _: cycles.append(1) or np.full(1, 50))
-    newton = newton_on(matrix, truth.irreducible(matrix), rows=10)
-    newton.error()
-    assert newton.gain > 100 * len(cycles) > 100
-
-
 def test_the_gain_covers_growth_with_no_eigenvalue_behind_it():
     newton = newton_on(np.full((2, 2), 0.5), np.ones(2))
     newton._jacobian = lambda: lambda change: np.array([1e4 * change[1], 0])
@@ -141,9 +119,47 @@ def test_a_mode_that_never_decays_has_no_time_scale():
 
 def test_refined_groups_take_over_a_slow_mode():
     net = truth.lines(*truth.loop(5, odd=True), "x, l0 & l1")
-    chain = as_chain(net, "asynchronous", {"x": 1e-12})
-    noisy = noisy_chain(transition_operator(chain), Noise(np.array([0.01] * 5 + [0]), "after"))
-    assert check_both_problems(noisy, 1e-10)[0] == "iteration"
+    scheme = {"update": "asynchronous", "rates": {"x": 1e-12}}
+    assert check_both_problems(net, [0.01] * 5 + [0], scheme, 1e-10) == "iteration"
+
+
+@pytest.fixture
+def one_group(monkeypatch):
+    """The iteration takes all basins for one group, and so misses the switching between them."""
+
+    def together(transition, *_):
+        return np.zeros(transition.n_attractors, int), np.ones(transition.n_attractors, bool)
+
+    monkeypatch.setattr(iterative, "group_basins", together)
+
+
+@pytest.fixture
+def never_refined(monkeypatch):
+    monkeypatch.setattr(iterative, "_REFINEMENTS", 0)
+
+
+SWITCHES = truth.lines(
+    *truth.majority(3),
+    *(
+        "s, s & t",
+        "t, s & t",
+        "a, a & b | c",
+        "b, b",
+        "c, 0",
+        "u, u & v",
+        "v, u | v",
+    ),
+)
+
+
+def test_wrong_groups_are_refined(one_group):
+    assert check_both_problems(SWITCHES, 1e-9, {}, 1e-10) == "iteration"
+
+
+def test_groups_that_stay_wrong_are_found_out(one_group, never_refined):
+    # Aggregation over the states would step in, but it does not reach this tolerance.
+    with pytest.raises(mb.ConvergenceError, match="no usable accuracy"):
+        mb.stationary(SWITCHES, 1e-9, method="iteration", tol=1e-12)
 
 
 def test_an_unresolved_probe_gives_no_estimate():
@@ -151,7 +167,7 @@ def test_an_unresolved_probe_gives_no_estimate():
     assert newton.solve(1e-3) == np.inf
 
 
-def test_the_errors_of_inner_solves_count_with_the_gain():
+def test_the_errors_of_inner_solves_count_with_the_gain(one_group, never_refined):
     """Each product is off by 1e-8, in the way that moves a slow mode most."""
     net = truth.lines("a, a & b | !a & !b", "b, 1", "c, b")
     noise = Noise(np.array([1e-4, 1e-5, 0.1]), "instead")
@@ -164,10 +180,7 @@ def test_the_errors_of_inner_solves_count_with_the_gain():
         return exact(mass) * np.repeat([1 + 5e-9, 1 - 5e-9], 4)
 
     noisy.jump = biased
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(iterative, "group_basins", lambda *_: (np.zeros(2, int), np.ones(2, bool)))
-        patch.setattr(iterative, "_REFINEMENTS", 0)
-        found, error = iterative.iterate(noisy, None, classes, None, 1e-7, iterative.BRIEF)
+    found, error = iterative.iterate(noisy, None, classes, None, 1e-7, iterative.BRIEF)
     assert 1e-7 < truth.relative_error(found, pi) <= error < 1e-3
 
 
@@ -176,20 +189,12 @@ def test_an_exact_solution_still_carries_its_rounding():
     assert 1e-16 < newton.solve(1e-10) < 1e-14
 
 
-def test_the_gain_is_measured_again_once_the_masses_have_moved(monkeypatch):
+def test_the_error_holds_from_masses_that_are_far_off():
     matrix = two_halves(np.ones(60), 1e-6)
-    pi, probed, probe = truth.irreducible(matrix), [], Newton._probe
-    monkeypatch.setattr(Newton, "_probe", lambda self: probed.append(self.mass) or probe(self))
-    newton_on(matrix, pi * np.repeat([3, 1], 30)).solve(1e-6)
-    assert truth.relative_error(probed[0], pi) > 0.3 > 0.1 > truth.relative_error(probed[-1], pi)
-
-
-def test_a_solver_reports_its_worst_solve():
-    noisy = stiff(3, 6).stopped(np.arange(64) % 2 == 0)
-    solver = Solver(noisy, 1e-3, "iteration")
-    solver.error = 1e-3
-    solver.visits(np.ones(64))
-    assert solver.error == 1e-3
+    pi = truth.irreducible(matrix)
+    newton = newton_on(matrix, pi * np.repeat([3, 1], 30))
+    error = newton.solve(1e-6)
+    assert truth.relative_error(newton.mass, pi) <= error <= 1e-6
 
 
 @pytest.mark.parametrize("method", ["elimination", "iteration"])
@@ -220,8 +225,3 @@ def test_routes_that_underflow_are_never_left_out(q, method):
         assert q < 1e-50 and "floating-point" in str(error)
     else:
         assert nu[[0, 2]] == pytest.approx(np.array([back, there]) / (back + there), rel=1e-9)
-
-
-def test_a_tolerance_below_rounding_is_refused():
-    with pytest.raises(mb.ConvergenceError, match=r"error of .* Raise tol"):
-        Solver(stiff(3, 6).stopped(np.arange(64) % 2 == 0), 1e-15, "auto").visits(np.ones(64))

@@ -7,16 +7,9 @@ import numpy as np
 import pytest
 
 import markovbn as mb
-from markovbn.chain.noise.butterfly import flip, flip_some
-from markovbn.chain.noise.flips import Noise
-from markovbn.chain.schemes.synchronous import SynchronousChain
-from markovbn.longrun.operators import censored
-from markovbn.longrun.operators.censored import burst_mixture
-from markovbn.longrun.operators.transition.base import TransitionOperator
-from markovbn.longrun.operators.transition.deterministic import DeterministicTransition
-from markovbn.longrun.solvers import iterative
 from tests.longrun import truth
 from tests.reference import random_tables
+from tests.strategies import forcing
 
 
 def latch(name):
@@ -100,23 +93,6 @@ def test_a_long_cycle_keeps_its_digits():
     assert np.abs(s.pi * 2**17 - 1).max() <= s.error
 
 
-def test_wrong_groups_are_found_out(monkeypatch):
-    def one_group(transition, noise, separate):
-        return np.zeros(len(transition.offsets) - 1, int), np.ones(
-            len(transition.offsets) - 1, bool
-        )
-
-    monkeypatch.setattr(iterative, "group_basins", one_group)
-    modules = [truth.majority(3), sticky("s"), ["a, a & b | c", "b, b", "c, 0"], latch("u")]
-    check(modules, [1e-9] * 4)
-    monkeypatch.setattr(iterative, "_REFINEMENTS", 0)
-    monkeypatch.setattr("markovbn.longrun.solvers.methods._MOST_LAYERED_NODES", 0)
-    with pytest.raises(mb.ConvergenceError):
-        check(modules, [1e-9] * 4)
-    monkeypatch.setattr("markovbn.longrun.solvers.methods._QUICK", (0, 0))
-    assert check(modules, [1e-9] * 4, method="auto").method == "elimination"
-
-
 def test_a_loop_with_thousands_of_attractors_is_uniform():
     s = mb.stationary(truth.lines(*truth.loop(16)), 1e-6)
     assert len(s.nu) == 4116
@@ -124,40 +100,28 @@ def test_a_loop_with_thousands_of_attractors_is_uniform():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_the_diagram_equals_the_butterfly(seed):
-    transition = DeterministicTransition(
-        SynchronousChain(mb.Network.from_truth_tables(random_tables(15, 3, seed)))
-    )
-    assert transition.diagram is not None
-    rng = np.random.default_rng(seed)
-    noise, vector = (
-        Noise(rng.choice([0, 1e-9, 0.2], 15), "after"),
-        rng.random(len(transition.states)),
-    )
-    for stop in (None, rng.random(1 << 15) < 0.001):
-        for quick, plain in zip(
-            transition.flips(noise, stop),
-            TransitionOperator.flips(transition, noise, stop),
-            strict=True,
-        ):
-            np.testing.assert_allclose(quick(vector), plain(vector), rtol=1e-13)
-    vector[np.arange(len(vector)) % 20 != 1] = 0
-    expected = TransitionOperator.flips(transition, noise, None).left(vector)
-    np.testing.assert_allclose(transition.flip_part(noise, vector), expected, rtol=1e-13)
+def test_a_diagram_of_the_transitions_gives_what_the_dense_chain_does(seed):
+    net = mb.Network.from_truth_tables(random_tables(9, 2, seed))
+    q = np.random.default_rng(seed).choice([0, 1e-9, 0.2], 9)
+    q[0] = 0.01
+    dense = mb.stationary(net, q, method="elimination")
+    with forcing("diagrams"):
+        s = mb.stationary(net, q, method="iteration")
+        times = mb.passage_times(s, 0)
+    assert truth.relative_error(s.pi, dense.pi) <= s.error + dense.error
+    np.testing.assert_allclose(times, mb.passage_times(dense, 0), rtol=1e-9)
 
 
-@pytest.mark.parametrize("q", [1e-9, 0.01, 0.2, 0.5])
-@pytest.mark.parametrize("quiet", [(), (0, 3, 12)])
-def test_bursts_equal_the_chain_on_all_states(q, quiet, monkeypatch):
-    net = truth.lines(*truth.majority(5), *truth.loop(3), *sticky("s"), *hidden_switch(1), "i, i")
-    levels = [0 if node in quiet else q for node in range(14)]
+@pytest.mark.parametrize("q", [1e-40, 1e-9, 0.01, 0.2, 0.499, 0.5])
+@pytest.mark.parametrize("quiet", [(), (0, 3, 9)])
+def test_the_chain_between_updates_equals_the_chain_on_all_states(q, quiet):
+    net = truth.lines(*truth.majority(5), *truth.loop(2), *sticky("s"), "i, i")
+    levels = [0 if node in quiet else q for node in range(10)]
     plain = mb.stationary(net, levels, convention="instead")
-    monkeypatch.setattr(censored, "_LEAST_NODES", 0)
     for method in ("elimination", "iteration"):
-        s = pickle.loads(
-            pickle.dumps(mb.stationary(net, levels, convention="instead", method=method))
-        )
-        assert len(s._solution.mass) < len(s.pi) / 6
+        with forcing("image", "diagrams"):
+            s = mb.stationary(net, levels, convention="instead", method=method)
+        s = pickle.loads(pickle.dumps(s))
         assert truth.relative_error(s.pi, plain.pi) <= s.error + plain.error
         assert truth.relative_error(s.nu, plain.nu) <= s.error + plain.error
         assert s.activity == pytest.approx(plain.activity, rel=1e-9, abs=0)
@@ -165,22 +129,20 @@ def test_bursts_equal_the_chain_on_all_states(q, quiet, monkeypatch):
     np.testing.assert_allclose(*times, rtol=1e-9)
 
 
-@pytest.mark.parametrize("q", [1e-40, 1e-4, 0.03, 0.3, 0.499, 0.5])
-def test_a_burst_meets_its_equation(q):
-    """R = α I + R (K - αI), whose entries depend on the number of flips alone."""
-    noise = Noise(np.full(6, q), "instead")
-    mixture, first = burst_mixture(noise), np.eye(64)[0]
-    row = mixture.mean(lambda each: flip(first, each))
-    np.testing.assert_allclose(noise.alpha * first + flip_some(row, noise), row, rtol=1e-13)
-    assert burst_mixture(Noise(np.array([q, q / 2]), "instead")) is None
+def test_uneven_flips_instead_of_an_update_keep_the_chain_on_all_states():
+    net, q = truth.lines(*truth.majority(5)), [0.1, 0.05, 0.1, 0.1, 0.1]
+    with forcing("image"):
+        s = mb.stationary(net, q, convention="instead")
+    pi = truth.long_run(truth.matrices(net, q, "instead")[1])
+    assert truth.relative_error(s.pi, pi) <= s.error
 
 
 @pytest.mark.parametrize("q", [1e-9, 0.01])
-def test_ordered_jumps_suffice_among_many_complex_attractors(q, monkeypatch):
+def test_many_complex_attractors_take_few_products(q):
     net = truth.lines(
         *(f"{name}, {name}" for name in "abcd"), *truth.loop(3, odd=True), "x, l0 & a"
     )
     dense = mb.stationary(net, q, update="asynchronous", method="elimination")
-    monkeypatch.setattr("markovbn.longrun.operators.noisy.NoisyChain.jump", None)
     s = mb.stationary(net, q, update="asynchronous", method="iteration")
+    assert s.products < 60
     assert truth.relative_error(s.pi, dense.pi) <= s.error + dense.error

@@ -15,7 +15,6 @@ import pandas as pd
 from click.testing import CliRunner
 
 import markovbn as mb
-from markovbn.chain.base import Chain
 from markovbn.cli import main
 
 RECORD = Path(__file__).with_name("public_interface.txt")
@@ -77,7 +76,7 @@ def members(name, kind):
     elif not issubclass(kind, Exception):
         yield from arguments(name, kind)
     # A MatrixChain is only ever handed to the analyses; its methods are theirs.
-    for key in () if issubclass(kind, Chain) else names:
+    for key in () if kind is mb.MatrixChain else names:
         # Which set_*_request methods exist is up to scikit-learn.
         if not key.startswith("_") and not key.endswith("_request"):
             yield f"{name}.{key}"

@@ -76,13 +76,13 @@ import os, signal, sys
 from markovbn.ensembles import nk_network, sweep
 
 calls = []
-def first_table(net):
+def rule_length(net):
     calls.append(1)
     if len(calls) == int(sys.argv[2]):
         os.kill(os.getpid(), signal.SIGKILL)
-    return net._rules[0].table if net.nodes[0] in {"x1", "x2", "x3"} else None
+    return len(net.rules["x1"]) if net.nodes[0] in {"x1", "x2", "x3"} else None
 
-sweep(nk_network, {"n": [3, 4]}, 20, first_table, seed=5, output=sys.argv[1], n_jobs=1)
+sweep(nk_network, {"n": [3, 4]}, 20, rule_length, seed=5, output=sys.argv[1], n_jobs=1)
 """
 
 
@@ -97,9 +97,9 @@ def test_a_killed_process_is_resumed_by_another(path):
     assert len(pd.read_csv(path)) == 25
     assert script(path, 16) == 0
     expected = run(
-        None, grid={"n": [3, 4]}, repeats=20, measures={"t": lambda n: n._rules[0].table}
+        None, grid={"n": [3, 4]}, repeats=20, measures={"t": lambda n: len(n.rules["x1"])}
     )
-    assert pd.read_csv(path).first_table.tolist() == expected.t.tolist()
+    assert pd.read_csv(path).rule_length.tolist() == expected.t.tolist()
 
 
 def with_bias(bias):

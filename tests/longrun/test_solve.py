@@ -1,11 +1,9 @@
-import itertools
 import pickle
 import subprocess
 import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn._runtime import deadline
 from tests import corpus
 from tests.longrun import truth
 from tests.longrun.truth import HARD, relative_error
@@ -207,8 +204,8 @@ def test_the_peak_stays_within_the_memory_limit(convention):
         tracemalloc.stop()
 
 
-def test_time_runs_out_between_products(monkeypatch):
-    ticks = itertools.count()
-    monkeypatch.setattr(deadline, "time", SimpleNamespace(monotonic=lambda: next(ticks)))
-    with pytest.raises(mb.TooLargeError, match="time limit of 8 s"):
-        mb.stationary(HARD["nested"], 0.01, method="iteration", time_limit=8)
+def test_time_runs_out_between_products():
+    """Left alone, the eigensolver takes tens of thousands of products to give up on this ring."""
+    ring = mb.Network.from_successors(np.arange(1, 1025) % 1000)
+    with pytest.raises(mb.TooLargeError, match=r"time limit of 0\.05 s"):
+        mb.stationary(ring, 1e-7, method="eigs", time_limit=0.05)

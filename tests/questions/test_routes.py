@@ -82,26 +82,26 @@ def test_seventy_nodes_with_only_some_attractors_listed(update):
     assert (own["target"] == own["source"]).all()
 
 
-def in_little_memory(net, **options):
-    """The routes with room for their table, but not for the chain of all states."""
-    found = mb.basins(net, update="asynchronous")
-    room = 130 * found.n_attractors * len(net.nodes)
-    return mb.flip_routes(net, update="asynchronous", basins=found, memory_limit=room, **options)
+@pytest.fixture
+def sampling(monkeypatch):
+    def refuse(*_):
+        raise mb.TooLargeError("the states are too many. Advice.")
+
+    monkeypatch.setattr(routes, "single_flips", refuse)
 
 
-def test_sampled_routes_into_a_large_attractor():
+def test_sampled_routes_into_a_large_attractor(sampling):
     net = truth.lines("i, i", "o, !o & i", *(f"f{i}, o" for i in range(12)))
-    table = in_little_memory(net, samples=5)
+    table = mb.flip_routes(net, update="asynchronous", samples=5)
     assert table["target"].tolist() == [1, *[0] * 13, 0, *[1] * 13]
 
 
-def test_sampled_shares_have_intervals_that_hold():
-    net = mb.Network.from_rules(TOGGLE.rules | {"u": "i", "v": "b"})
-    expected, held = dense_routes(net, update="asynchronous"), []
+def test_sampled_shares_have_intervals_that_hold(sampling):
+    expected, held = dense_routes(TOGGLE, update="asynchronous"), []
     for seed in range(10):
-        table = in_little_memory(net, seed=seed)
+        table = mb.flip_routes(TOGGLE, update="asynchronous", seed=seed)
         low, share, high = (
-            as_array(table, net.nodes, len(expected), column)
+            as_array(table, TOGGLE.nodes, len(expected), column)
             for column in ("share_low", "share", "share_high")
         )
         assert np.array_equal(share > 0, expected > 0)
@@ -111,9 +111,9 @@ def test_sampled_shares_have_intervals_that_hold():
     assert len(held) >= 40
     assert np.mean(held) >= 0.9
     assert not table.attrs["exact"]
-    assert "estimated from samples, because" in table.attrs["notes"][0]
-    with pytest.raises(mb.TooLargeError, match=r"available\. Choose fewer sources"):
-        in_little_memory(net, fallback=False)
+    assert table.attrs["notes"][0].endswith("because the states are too many.")
+    with pytest.raises(mb.TooLargeError, match=r"too many\. Choose fewer sources"):
+        mb.flip_routes(TOGGLE, update="asynchronous", fallback=False)
 
 
 def test_trajectories_that_do_not_settle_widen_the_intervals():

@@ -186,7 +186,6 @@ def test_bad_settings(settings, message):
 
 def test_the_drawn_networks_of_a_large_one_are_sampled(monkeypatch):
     monkeypatch.setattr(posterior, "_EXACT_NODES", {"synchronous": 0})
-    monkeypatch.setattr(posterior, "_STEPS", 40_000)
     fitted, exact = RuleBasins(level=0.9, random_state=0).fit(series()), mb.stationary(NET, 0.01)
     low, high = fitted.stationary_entropy_interval_
     assert low <= exact.entropy <= high < low + 0.5

@@ -9,13 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.attractors.absorption import Absorption
 from markovbn.longrun.limit import method, reduction
 from tests import corpus
 from tests.longrun import truth
 from tests.longrun.limit.cases import check_limit, decoder, decoding_network, joined
 from tests.longrun.truth import HARD
-from tests.random_chains import mixture
+from tests.random_chains import mixture, walk
 from tests.reference import network_strategy
 from tests.strategies import forcing
 
@@ -168,9 +167,12 @@ def test_probabilistic_locks_and_phases():
     check_limit(truth.lines(header, "a, !a, 1", "b, !b, 1", "c, c, 0.5", "c, 0, 0.5", "d, d, 1"))
 
 
-def test_the_error_of_a_solve_is_passed_on(monkeypatch):
-    monkeypatch.setattr(Absorption, "right", lambda *a, f=Absorption.right: (f(*a)[0], 1e-11))
-    assert mb.stationary_limit(truth.lines("a, !b", "b, !a"), update="asynchronous").error > 1e-11
+def test_the_error_of_a_long_solve_is_passed_on():
+    """Flips from either end of a fair walk land equally far inside it, so the ends share ν."""
+    chain = mb.MatrixChain(walk(4096, 0.5, absorbing=True), [f"x{i}" for i in range(12)])
+    limit = mb.stationary_limit(chain)
+    assert abs(limit.nu / 0.5 - 1).max() <= limit.error
+    assert limit.error > 1e-13
 
 
 def test_a_flip_that_counts_only_before_a_constant_has_set_in():

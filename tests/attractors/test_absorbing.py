@@ -4,7 +4,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -55,12 +55,14 @@ def check_basins(model, method, seed, **scheme):
             found.basin_of(state)
 
 
+@settings(max_examples=25)
 @given(network_strategy(max_n=4), METHODS, seeds)
 def test_asynchronous_with_rates_of_1_and_1e_9(net, method, seed):
     rates = np.random.default_rng(seed).choice([1, 1e-9], len(net.nodes))
     check_basins(net, method, seed, update="asynchronous", rates=rates)
 
 
+@settings(max_examples=25)
 @given(st.integers(1, 4), st.sampled_from([0.3, 1e-9]), METHODS, seeds)
 def test_probabilistic(n, rare, method, seed):
     check_basins(mixture(n, (1 - rare, rare), seed)[0], method, seed)

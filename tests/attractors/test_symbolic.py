@@ -269,13 +269,16 @@ def test_cycles_beyond_the_room_to_list_them_are_still_counted():
 
 
 @pytest.mark.parametrize(
-    ("limits", "cause"),
-    [({"time_limit": 0.5}, "did not finish|time limit"), ({"memory_limit": 35e6}, "memory")],
+    ("net", "limits", "cause"),
+    [
+        (HOPELESS, {"time_limit": 0.5}, "did not finish|time limit"),
+        (nk_network(60, 8, seed=0), {"memory_limit": 35e6}, "memory"),
+    ],
 )
 @pytest.mark.usefixtures("fresh_worker")
-def test_running_out_of_budget_raises_and_leaves_no_process(limits, cause):
+def test_running_out_of_budget_raises_and_leaves_no_process(net, limits, cause):
     with pytest.raises(mb.TooLargeError, match=cause):
-        mb.basins(HOPELESS, method="symbolic", **limits)
+        mb.basins(net, method="symbolic", **limits)
     assert not workers()
 
 

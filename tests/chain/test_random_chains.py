@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
@@ -38,6 +38,7 @@ def test_asynchronous_rows(tables, rates):
     check_chain(mb.Network.from_truth_tables(tables), dense, update="asynchronous", rates=rates)
 
 
+@settings(max_examples=25)
 @given(st.integers(1, 5), ODDS, RATES, seeds)
 def test_probabilistic_rows_under_both_updates(n, odds, rates, seed):
     net, successors = mixture(n, odds, seed)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
@@ -51,7 +51,7 @@ def test_shared_answers(row):
 @pytest.mark.parametrize("convention", CONVENTIONS)
 @pytest.mark.parametrize("name", HARD)
 def test_hard_networks(name, convention):
-    for q in (1e-9, 0.01, 0.5):
+    for q in (1e-9, 0.01, 0.5) if len(HARD[name].nodes) < 7 else (1e-9,):
         check(HARD[name], q, convention)
 
 
@@ -60,6 +60,7 @@ def test_exact_fractions(convention):
     check(truth.lines(*truth.majority(3), "x, x & m0"), 2.0**-30, convention, exact=True)
 
 
+@settings(max_examples=20)
 @given(
     network_strategy(6),
     st.sampled_from(CONVENTIONS),

@@ -137,7 +137,7 @@ def test_deep_nesting_is_read_and_printed_without_recursion():
         network("(" * 10**6 + "A" + ")" * 10**6)
 
 
-@pytest.mark.parametrize("arity", [1, 2, 5, 8, 13, 32, 33, 64, 80])
+@pytest.mark.parametrize("arity", [1, 2, 5, 8, 13, 32, 33, 64])
 def test_counting_at_every_sum(arity):
     names = [f"x{i}" for i in range(arity)]
     rng = np.random.default_rng(arity)

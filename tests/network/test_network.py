@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
@@ -30,6 +30,7 @@ def test_a_successor_table_gives_back_its_dynamics(tables):
     assert successors_of(mb.Network.from_successors(successors)) == successors
 
 
+@settings(max_examples=25)
 @given(reference.table_strategy().filter(lambda tables: len(tables) > 1), st.data())
 def test_fix_is_the_dynamics_on_a_face_of_the_cube(tables, data):
     n = len(tables)

@@ -168,7 +168,7 @@ def test_every_way_through_many_states_gives_the_same_basins(n, k):
     for _ in range(14):
         least, ends = np.minimum(least, least[ends]), ends[ends]
     sizes = np.bincount(least[ends], arrivals[image])
-    for strategies in (["compiled kernels"], ["compiled kernels", "small blocks"]):
+    for strategies in (["no kernels"], ["compiled kernels"], ["compiled kernels", "small blocks"]):
         with forcing(*strategies):
             found = mb.basins(net, method="enumeration")
         assert found.sizes.tolist() == sizes[sizes > 0].tolist()

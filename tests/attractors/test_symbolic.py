@@ -97,17 +97,11 @@ def sparse_tables(n, max_k, rng):
     return tables
 
 
-def end_workers():
-    for child in workers():
-        child.kill()
-        wait_for_the_end_of(child)
-
-
 @pytest.fixture
 def fresh_worker():
-    end_workers()
+    process.dismiss()
     yield
-    end_workers()
+    process.dismiss()
 
 
 def assert_same(found, expected):
@@ -124,8 +118,7 @@ def assert_same(found, expected):
 
 
 def workers():
-    alive = (c for c in psutil.Process().children() if c.status() != psutil.STATUS_ZOMBIE)
-    return [child for child in alive if "-S" in child.cmdline()]
+    return [child for child in psutil.Process().children() if "-S" in child.cmdline()]
 
 
 def wait_for_the_end_of(child):
@@ -134,7 +127,7 @@ def wait_for_the_end_of(child):
             time.sleep(0.02)
 
 
-@settings(max_examples=100)
+@settings(max_examples=150)
 @given(st.integers(0, 2**32), st.booleans(), st.booleans())
 def test_it_agrees_with_walking_every_state(seed, strained, uniform):
     rng = np.random.default_rng(seed)
@@ -269,16 +262,13 @@ def test_cycles_beyond_the_room_to_list_them_are_still_counted():
 
 
 @pytest.mark.parametrize(
-    ("net", "limits", "cause"),
-    [
-        (HOPELESS, {"time_limit": 0.5}, "did not finish|time limit"),
-        (nk_network(60, 8, seed=0), {"memory_limit": 35e6}, "memory"),
-    ],
+    ("limits", "cause"),
+    [({"time_limit": 0.5}, "did not finish|time limit"), ({"memory_limit": 35e6}, "memory")],
 )
 @pytest.mark.usefixtures("fresh_worker")
-def test_running_out_of_budget_raises_and_leaves_no_process(net, limits, cause):
+def test_running_out_of_budget_raises_and_leaves_no_process(limits, cause):
     with pytest.raises(mb.TooLargeError, match=cause):
-        mb.basins(net, method="symbolic", **limits)
+        mb.basins(HOPELESS, method="symbolic", **limits)
     assert not workers()
 
 

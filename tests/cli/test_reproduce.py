@@ -16,14 +16,11 @@ def reproduce(folder, *options):
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    """A whole run with two networks a point, fewer large networks and one window."""
+    """A whole run with two networks a point, smaller critical networks and one window."""
     folder = tmp_path_factory.mktemp("reproduction")
     scaling = EXPERIMENTS["scaling"]._replace(grid={"n": [100, 300, 1000], "k": 2})
-    larger = EXPERIMENTS["larger"]
-    larger = larger._replace(grid=larger.grid | {"excess": [0, 1, 5, 10, 20, 50, 100]})
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(EXPERIMENTS, "scaling", scaling)
-        patch.setitem(EXPERIMENTS, "larger", larger)
         patch.setattr(examples, "_WINDOWS", [7])
         patch.setattr(examples, "_SERIES", 5)
         result = reproduce(folder, "--sample", "exact_nu", "6")

@@ -76,7 +76,7 @@ def test_any_mix_of_levels(net, convention, update, data):
 
 
 @pytest.mark.parametrize("convention", CONVENTIONS)
-@pytest.mark.parametrize("q", [1e-9, 0.05])
+@pytest.mark.parametrize("q", [1e-9, 0.05, 0.5])
 def test_random_chains(q, convention):
     check(HARD["double flip"], q, convention, update="asynchronous", rates=[1, 1e-9, 1, 1, 1e-3])
     pbn = mb.parse(

@@ -133,8 +133,6 @@ class Solver:
     def _attempts(self) -> Iterator[tuple[str, Attempt]]:
         """The methods to try in turn, quickest first."""
         noisy, free = self.noisy, self._asked != "iteration"
-        if self.method != "elimination" and noisy.layered and is_forced("aggregation"):
-            yield "aggregation", self._aggregate
         if self.method != "elimination":
             splitting = None
             if not noisy.transition.cheap_resolvent:
@@ -145,7 +143,8 @@ class Solver:
             layered = noisy.layered and len(noisy.noise.q) <= _MOST_LAYERED_NODES
             layered &= self.tol >= _LEAST_LAYERED_ERROR
             effort = BRIEF if small or layered else THOROUGH
-            yield "iteration", partial(self._iterate, splitting, effort)
+            first = Effort(0, 0) if layered and is_forced("aggregation") else effort
+            yield "iteration", partial(self._iterate, splitting, first)
             if layered and not small:
                 yield "aggregation", self._aggregate
             if not (free and fits(noisy, _POSSIBLE)) and (splitting or effort is BRIEF):

@@ -135,3 +135,10 @@ def test_the_fallback_gives_the_cause():
     assert s.total_variation_interval[0] == 0
     with pytest.raises(mb.ConvergenceError):
         mb.stationary(net, 0.2, tol=1e-15)
+
+
+def test_inputs_that_nothing_reads_multiply_the_attractors():
+    """Here the whole chain would fit, and is the reference."""
+    net = truth.lines(*LATCH, *(f"i{i}, i{i}" for i in range(10)))
+    s, whole = (mb.stationary(net, 0.05, method=method) for method in ("auto", "iteration"))
+    assert truth.relative_error(s.nu, whole.nu) <= s.error + whole.error

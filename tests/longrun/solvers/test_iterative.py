@@ -146,3 +146,19 @@ def test_many_complex_attractors_take_few_products(q):
     s = mb.stationary(net, q, update="asynchronous", method="iteration")
     assert s.products < 60
     assert truth.relative_error(s.pi, dense.pi) <= s.error + dense.error
+
+
+def test_switching_out_of_many_small_basins_with_and_without_a_diagram():
+    net = truth.lines(*truth.majority(5), *(f"i{i}, i{i}" for i in range(4)))
+    plain = mb.basin_chain(mb.stationary(net, 0.01))
+    with forcing("diagrams"):
+        found = mb.basin_chain(mb.stationary(net, 0.01, method="iteration"))
+    assert truth.relative_error(found.switching, plain.switching) <= found.error + plain.error
+
+
+def test_elimination_over_the_few_successors_of_many_states():
+    net = truth.lines(*truth.majority(7), *truth.majority(3, "n"), *sticky("s"), "i, i")
+    plain = mb.stationary(net, 0.01, convention="instead", method="iteration")
+    with forcing("image"):
+        s = mb.stationary(net, 0.01, convention="instead", method="elimination")
+    assert truth.relative_error(s.pi, plain.pi) <= s.error + plain.error

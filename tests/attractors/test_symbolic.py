@@ -359,3 +359,10 @@ def test_the_worker_ends_with_a_script_that_has_no_main_guard(stop, tmp_path):
         parent.send_signal(getattr(signal, stop))
         assert parent.communicate(timeout=60)[0] == (b"stopped\n" if stop == "SIGINT" else b"")
     wait_for_the_end_of(children[0])
+
+
+def test_activities_of_a_part_that_several_conditions_share():
+    net = mb.parse("a, a & b | s & t\nb, a | b & c\nc, c & !a | s & t")
+    with in_process(list(range(5))), forcing("partial list"):
+        found = mb.basins(net, method="symbolic").activity
+    assert found == pytest.approx(mb.basins(net).activity, rel=1e-12)

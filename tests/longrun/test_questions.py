@@ -108,6 +108,11 @@ def test_passage_times(name, q, convention, update):
     check_passage(HARD[name], q, convention, update)
 
 
+@pytest.mark.parametrize("convention", ["after", "instead"])
+def test_passage_times_where_most_steps_have_a_flip(convention):
+    check_passage(HARD["ladder"], 0.4, convention, "asynchronous")
+
+
 @settings(max_examples=30)
 @given(network_strategy(5), CONVENTIONS, UPDATES, st.data())
 def test_passage_times_in_reducible_chains(net, convention, update, data):

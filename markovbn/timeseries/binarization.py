@@ -41,8 +41,8 @@ def binarize(values: Any, how: str | float | Mapping[str, float]) -> pd.DataFram
     >>> bits["A"].tolist(), bits.attrs["thresholds"]
     ([0, 0, 0, 0, 1], {'A': 1.4})
     """
+    frame = _as_frame(values)
     try:
-        frame = pd.DataFrame(values)
         table = frame.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"binarize needs one table of numbers ({error})") from None
@@ -71,7 +71,32 @@ def binarize(values: Any, how: str | float | Mapping[str, float]) -> pd.DataFram
     return result
 
 
-class SeriesBinarizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+class _OneSeries(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """The transform of one series, which scikit-learn converts as `set_output` asks."""
+
+    thresholds_: dict[Any, float]
+
+    def transform(self, X: Any) -> Any:
+        frame = binarize(_with_columns(X, list(self.thresholds_)), self.thresholds_)
+        return frame if isinstance(X, pd.DataFrame | pd.Series) else frame.to_numpy()
+
+
+class _EachSeries:
+    """The transform of a list, in a class of its own lest scikit-learn make one table of it."""
+
+    def transform(self: Any, X: Any) -> Any:
+        """The bits of `X`, in the form that it came in."""
+        check_is_fitted(self)
+        parts = separate_series(X)
+        bits = [_OneSeries.transform(self, part) for part in parts]
+        return bits[0] if parts[0] is X else bits
+
+    def fit_transform(self: Any, X: Any, y: Any = None) -> Any:
+        """Find the thresholds of `X`, and give its bits."""
+        return self.fit(X).transform(X)
+
+
+class SeriesBinarizer(_EachSeries, _OneSeries):
     """`binarize` as a step of a Pipeline: thresholds are learnt once, and series stay apart.
 
     A DataFrame keeps its index, and a list of series stays a list.
@@ -98,7 +123,7 @@ class SeriesBinarizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the thresholds, which all series share; `y` is ignored."""
-        parts = [pd.DataFrame(part) for part in separate_series(X)]
+        parts = [_as_frame(part) for part in separate_series(X)]
         columns = parts[0].columns
         joined = pd.concat([_with_columns(part, list(columns)) for part in parts])
         self.thresholds_ = binarize(joined, self.how).attrs["thresholds"]
@@ -108,24 +133,27 @@ class SeriesBinarizer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             self.feature_names_in_ = np.array(columns, object)
         return self
 
-    def transform(self, X: Any) -> Any:
-        """The bits of `X`, in the form that it came in."""
-        check_is_fitted(self)
-        parts, bits = separate_series(X), []
-        for part in parts:
-            frame = binarize(_with_columns(part, list(self.thresholds_)), self.thresholds_)
-            bits.append(frame if isinstance(part, pd.DataFrame | pd.Series) else frame.to_numpy())
-        return bits[0] if parts[0] is X else bits
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
 
 
+def _as_frame(values: Any) -> pd.DataFrame:
+    try:
+        frame = values if isinstance(values, pd.DataFrame) else pd.DataFrame(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"binarize needs one table of numbers ({error})") from None
+    if frame.empty:
+        raise InputError(f"there is nothing to binarize: the table's shape is {frame.shape}")
+    if any(dtype.kind == "c" for dtype in frame.dtypes):
+        raise InputError("complex numbers have no threshold; take their real part or their size")
+    return frame
+
+
 def _with_columns(part: Any, columns: list[Any]) -> pd.DataFrame:
     """`part` with these columns: by name if both have names, and else by place."""
-    frame = part if isinstance(part, pd.DataFrame) else pd.DataFrame(part)
+    frame = _as_frame(part)
     named = all(isinstance(name, str) for name in (*columns, *frame.columns))
     if frame.shape[1] != len(columns) or (named and set(frame.columns) != set(columns)):
         raise InputError(f"expected the columns {columns}, not {list(frame.columns)}")

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from markovbn import InputError, MarkovBNWarning
-from markovbn.timeseries import binarize, read_series
+from markovbn.timeseries import SeriesBinarizer, binarize, read_series
 from markovbn.timeseries.data import as_recording
 from tests.corpus import CORPUS, needs_corpus
 
@@ -94,7 +94,10 @@ def test_what_pandas_writes_comes_back(seed, separator, turned, header, index):
         "subject,A,B/ann,0,1/,1,1/bob,1,0/,0,0",
         "mouse,A,B/ann,0,1/ann,1,1/bob,1,0/bob,0,0",
         "dish,time,A,B/0,5,0,1/0,6,1,1/1,5,1,0/1,6,0,0",
+        ",time,A,B/0,5,0,1/0,6,1,1/1,5,1,0/1,6,0,0",
+        "mouse,time,A,B/1,t0,0,1/1,t1,1,1/2,t0,1,0/2,t1,0,0",
         "time,A,B/5,0,1/6,1,1/5,1,0/6,0,0",
+        "run,a,a,b,b/time,0h,1h,0h,1h/A,0,1,1,0/B,1,1,0,0",
         "subject,trial,A,B/1,1,0,1/1,1,1,1/1,2,1,0/1,2,0,0",
         "replicate,1,1,2,2/time,5,6,5,6/A,0,1,1,0/B,1,1,0,0",
     ],
@@ -209,6 +212,22 @@ def test_binarising_keeps_bits_and_gaps(how):
 def test_bad_binarisations(how):
     with pytest.raises(InputError):
         binarize(pd.DataFrame({"A": [1, 2], "B": [3, 4]}), how)
+
+
+@pytest.mark.parametrize("values", [[1j, 2], np.ones((2, 2), complex), [], np.ones((0, 2)), 3])
+def test_what_cannot_be_binarised(values):
+    with pytest.raises(InputError):
+        binarize(values, "mean")
+    with pytest.raises(InputError):
+        SeriesBinarizer().fit(values)
+
+
+def test_a_list_stays_a_list_under_pandas_output():
+    parts = [np.array([[0.0, 5], [4, 1]]), np.array([[4.0, 5]])]
+    step = SeriesBinarizer("mean").set_output(transform="pandas")
+    expected = [{"x0": [0, 1], "x1": [1, 0]}, {"x0": [1], "x1": [1]}]
+    assert [bits.to_dict("list") for bits in step.fit_transform(parts)] == expected
+    assert step.transform(parts[0]).to_dict("list") == expected[0]
 
 
 @needs_corpus

@@ -5,18 +5,22 @@ import gzip
 import io
 import lzma
 import pickle
+import struct
 import zipfile
+import zlib
+from functools import partial
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
+import scipy.sparse
 from pandas.testing import assert_frame_equal
 from scipy.io import savemat
 
 from markovbn import InputError, MarkovBNWarning, TooLargeError
-from markovbn.timeseries import read_series
-from markovbn.timeseries.reading.files import containers
+from markovbn._runtime.memory import memory_budget
+from markovbn.timeseries import binarize, read_series
+from markovbn.timeseries.data import as_recording
 
 BITS = np.random.default_rng(0).integers(0, 2, (12, 3))
 WIDE = pd.DataFrame(BITS, pd.Index(np.arange(12) * 5, name="time"), ["A", "B", "T"])
@@ -151,31 +155,59 @@ def test_a_geo_series_matrix():
         assert list(read(GEO.replace("age:", "time:"), binarize=1).index) == [0, 10, 20]
 
 
-@pytest.mark.parametrize("library", [gzip, bz2, lzma])
-def test_compressed_text(library):
-    assert_frame_equal(read_series(io.BytesIO(library.compress(WIDE.to_csv().encode()))), WIDE)
+def geo(**characteristics):
+    """Six samples whose value is their position; a name may end in its channel."""
+    lines = [
+        f"!Sample_characteristics_ch{name[-1] if name[-1] == '2' else 1}"
+        + "".join(f'\t"{name.removesuffix("2")}: {value}"' for value in values.split(","))
+        for name, values in characteristics.items()
+    ]
+    header = "ID_REF" + "".join(f"\tGSM{i}" for i in range(6))
+    table = ["!series_matrix_table_begin", header, "p\t0\t1\t2\t3\t4\t5"]
+    return io.StringIO("\n".join([*lines, *table, "!series_matrix_table_end"]))
 
 
-def workbook(*sheets):
-    book = openpyxl.Workbook()
-    for number, rows in enumerate(sheets):
-        sheet = book.create_sheet(f"run {number}")
-        for row in rows:
-            sheet.append(row)
-    return saved(book.save)
+@pytest.mark.parametrize(
+    ("said", "series"),
+    [
+        ({"time": "0h,0h,6h,6h,12h,12h", "replicate": "1,2,2,1,1,2"}, [[0, 3, 4], [1, 2, 5]]),
+        ({"time": "6,0,12,0,6,12", "treatment": "a,a,a,b,b,b"}, [[1, 0, 2], [3, 4, 5]]),
+        ({"time": "0 h,0 h,6 h,6 h,12 h,12 h", "tissue": "x,x,x,x,x,x"}, [[0, 2, 4], [1, 3, 5]]),
+        (
+            {"time": "0,0,0,1,1,1", "replicate": "1,2,1,1,1,2", "strain": "a,a,b,b,a,a"},
+            [[0, 4], [1, 5], [2, 3]],
+        ),
+        ({"time": "5,4,3,2,1,0", "time2": "0,1,2,3,4,5"}, [[5, 4, 3, 2, 1, 0]]),
+        ({"time2": "0,0,0,0,0,0", "time": "5,4,3,2,1,0"}, [[5, 4, 3, 2, 1, 0]]),
+        ({"time": "5,4,3,2,1,0", "story": "x" * 200_000 + ",,,,,"}, [[5, 4, 3, 2, 1, 0]]),
+    ],
+)
+def test_geo_samples_are_sorted_into_series(said, series):
+    with pytest.warns(MarkovBNWarning, match="characteristic 'time'|told apart"):
+        found = read_series(geo(**said), binarize=False)
+    assert found["p"].tolist() == np.ravel(series).tolist()
+    assert as_recording(binarize(found, 1)).lengths.tolist() == list(map(len, series))
 
 
-def test_workbooks():
-    assert_frame_equal(read_series(saved(WIDE.to_excel)), WIDE)
-    assert_frame_equal(
-        read_series(saved(WIDE.T.to_excel, startrow=2, startcol=1)).reset_index(drop=True),
-        WIDE.reset_index(drop=True),
-    )
-    rows = [["My data, 2024"], [], ["t", "A", 'B "x"'], [0, True, 1.25], [1, False], [2, "NA", 0]]
-    found = read_series(workbook(rows), binarize=False)
-    assert list(found) == ["A", 'B "x"']
-    np.testing.assert_array_equal(found, [[1, 1.25], [0, np.nan], [np.nan, 0]])
-    assert len(read_series(workbook(rows, rows[:-1]), sheet="run 1", binarize=1)) == 2
+def test_geo_times_can_be_chosen_and_are_not_guessed():
+    file = geo(time="5,4,3,2,1,0", time2="1,0,2,3,4,5")
+    assert read_series(file, time="time_ch2", binarize=False)["p"].tolist() == [1, 0, 2, 3, 4, 5]
+    with pytest.raises(InputError, match="replicate="):
+        read_series(geo(time="0,0,0,6,6,12"), binarize=False)
+
+
+@pytest.mark.parametrize(
+    "compress",
+    [
+        gzip.compress,
+        lzma.compress,
+        partial(lzma.compress, format=lzma.FORMAT_ALONE),
+        *(partial(bz2.compress, compresslevel=level) for level in (1, 5, 9)),
+    ],
+)
+def test_compressed_files(compress):
+    for data in (WIDE.to_csv().encode(), saved(np.savez, time=WIDE.index, **WIDE).read()):
+        assert_frame_equal(read_series(io.BytesIO(compress(data))), WIDE)
 
 
 def test_arrays():
@@ -204,15 +236,6 @@ def test_arrays():
     )
 
 
-def with_entity():
-    source, file = zipfile.ZipFile(workbook([["A"], [1], [0]])), io.BytesIO()
-    with zipfile.ZipFile(file, "w") as target:
-        for name in source.namelist():
-            doctype = b'<!DOCTYPE x [<!ENTITY a "b">]>' * ("worksheets/" in name)
-            target.writestr(name, doctype + source.read(name))
-    return io.BytesIO(file.getvalue())
-
-
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -220,12 +243,15 @@ def with_entity():
         (lambda: io.StringIO("gene,time,r1,r2\nA,0,1,1\nA,1,1,0\nB,0,0,1"), "values_from="),
         (lambda: io.StringIO(GEO[:-30]), "cut short"),
         (lambda: io.StringIO(GEO.replace("0.25", "oops")), "line 9"),
-        (lambda: workbook([[1]], [[0]]), "sheet="),
-        (lambda: workbook([["A", "B"], [1, "=A2"], [0, 1]]), "line 2.*formula"),
-        (with_entity, "xlsx"),
         (lambda: saved(np.savez, a=BITS, b=BITS), "variable="),
         (lambda: saved(np.save, np.array([print], object)), "allow_pickle"),
         (lambda: saved(np.savez, a=np.array([print], object)), "allow_pickle"),
+        (lambda: io.BytesIO(b"\x28\xb5\x2f\xfd" + bytes(9)), "zstd"),
+        (lambda: io.StringIO("^SERIES = GSE1\n0\n1"), "SOFT"),
+        (lambda: saved(np.savez, a=BITS, b=BITS * 1j), "a, b could each"),
+        (lambda: saved(np.savez, A=BITS[:, 0], B=BITS[:, 1], W=np.eye(2)), "variable="),
+        (lambda: saved(np.savez, X=BITS[:3], genes=list("ABC")), "square.*time_along="),
+        (lambda: saved(np.save, BITS * 1j), "real numbers"),
         (lambda: io.BytesIO(pickle.dumps([0, 1])), "pickle"),
         (lambda: io.BytesIO(saved(np.save, BITS).read()[:-9]), "npy"),
         (lambda: io.BytesIO(gzip.compress(b"0 1\n" * 99)[:-9]), "compressed"),
@@ -237,13 +263,79 @@ def test_refusals_name_their_cause(make, message):
         read_series(make())
 
 
-def test_nothing_unpacks_past_the_limit(monkeypatch):
-    monkeypatch.setattr(containers, "MOST_BYTES", 1 << 14)
-    zeros = np.zeros((5000, 2))
-    for file in [
-        io.BytesIO(gzip.compress(b"0 1\n" * 5000)),
-        saved(np.savez_compressed, a=zeros),
-        saved(savemat, {"X": zeros}, do_compression=True),
-    ]:
-        with pytest.raises((TooLargeError, InputError), match="unpacks to more"):
-            read_series(file)
+def with_workspace(variables):
+    """MATLAB ends a file that has a function or an object in it with bytes that have no name."""
+    extra = saved(savemat, {"w": np.ones((1, 400), np.uint8)}).read()[128:]
+    name = struct.pack("<HH4s", 1, 1, b"w")
+    assert name in extra
+    nameless = extra.replace(name, struct.pack("<II", 1, 0))
+    return io.BytesIO(saved(savemat, variables).read() + nameless)
+
+
+@pytest.mark.parametrize("variables", [{"X": BITS}, dict(zip("ABC", BITS.T, strict=True))])
+def test_matlabs_own_variable_is_passed_over(variables):
+    assert read_series(with_workspace(variables)).to_numpy().tolist() == BITS.tolist()
+
+
+def test_a_struct_array_is_several_series():
+    trials = np.array([(BITS, 1), (1 - BITS, 2)], [("X", object), ("id", object)])
+    other = {"trials": trials, "W": np.eye(3)}
+    with pytest.raises(InputError, match=r"trials.X, W could each .* variable="):
+        read_series(saved(savemat, other))
+    found = read_series(saved(savemat, other), variable="trials.X")
+    assert found.loc[1].to_numpy().tolist() == (1 - BITS).tolist()
+    with pytest.warns(MarkovBNWarning, match="trials.X is read, and not trials.id"):
+        assert_frame_equal(read_series(saved(savemat, {"trials": trials})), found)
+
+
+def test_the_direction_of_a_labelled_matrix_can_be_given():
+    for steps in (3, 12):
+        file = saved(np.savez, X=BITS[:steps].T, genes=list("ABT"), t=WIDE.index[:steps])
+        assert_frame_equal(read_series(file, time_along="columns"), WIDE[:steps])
+
+
+def npz(method, declared=None):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", method) as archive:
+        archive.writestr("a.npy", saved(np.save, BITS).read())
+        archive.infolist()[0].file_size = declared or archive.infolist()[0].file_size
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("make", "error", "message"),
+    [
+        (lambda: gzip.compress(bytes(1 << 20)) * 257, TooLargeError, "unpacks to more"),
+        (lambda: npz(zipfile.ZIP_DEFLATED, 1 << 29), TooLargeError, "unpacks to more"),
+        (lambda: npz(zipfile.ZIP_DEFLATED, 10), InputError, "cannot be read"),
+        (lambda: npz(zipfile.ZIP_BZIP2), InputError, "not packed as"),
+        (lambda: npz(zipfile.ZIP_LZMA), InputError, "not packed as"),
+        (lambda: npz(zipfile.ZIP_STORED) + b"PK\1\2" * 10_000, InputError, "10,000 members"),
+    ],
+)
+def test_archives_have_the_guard_that_models_have(make, error, message):
+    with pytest.raises(error, match=message):
+        read_series(io.BytesIO(make()))
+
+
+def test_a_mat_file_does_not_unpack_past_the_limit():
+    packed = zlib.compress(bytes(1 << 20))
+    element = struct.pack("<II", 15, len(packed)) + packed
+    with pytest.raises(TooLargeError, match="unpacks to more"):
+        read_series(io.BytesIO(saved(savemat, {}).read() + element * 257))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: io.BytesIO(gzip.compress(b"A,B\n" + b"0,1\n" * 100_000)),
+        lambda: saved(np.savez_compressed, X=np.zeros((100_000, 2), bool)),
+        lambda: saved(savemat, {"X": scipy.sparse.eye(1000)}),
+        lambda: io.StringIO(
+            "gene,t,value\nA,0,1\n" + "\n".join(f"{i}x,{i},1" for i in range(900)) + "\nA,1,1"
+        ),
+    ],
+)
+def test_a_series_beyond_the_memory_is_refused_before_it_is_read(make):
+    with memory_budget(2e6), pytest.raises(TooLargeError, match="of memory"):
+        read_series(make())

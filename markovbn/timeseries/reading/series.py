@@ -1,7 +1,5 @@
 """`read_series`."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from markovbn._runtime.checks import check_choice, check_count, check_number
-from markovbn.errors import InputError, MarkovBNWarning
+from markovbn.errors import InputError, MarkovBNWarning, TooLargeError
 from markovbn.formats.text import Source
 from markovbn.timeseries import binarization
 from markovbn.timeseries.data import ENOUGH_TRANSITIONS
-from markovbn.timeseries.reading.files.containers import FileOptions, read_tables
-from markovbn.timeseries.reading.frames import to_frame
-from markovbn.timeseries.reading.grid.cells import Cells, is_binary, read_cells
-from markovbn.timeseries.reading.shapes.table import Columns
+from markovbn.timeseries.reading.cells import Cells, is_binary, read_cells
+from markovbn.timeseries.reading.columns import wide_steps
+from markovbn.timeseries.reading.files import read_tables
+from markovbn.timeseries.reading.orientation import orient
+from markovbn.timeseries.reading.records import record_steps
+from markovbn.timeseries.reading.steps import to_frame
+from markovbn.timeseries.reading.table import Reading
 
 
 def read_series(
@@ -44,7 +45,7 @@ def read_series(
     """Read time series from text tables, .xlsx, .npy, .npz, .mat or GEO's series matrix.
 
     The layout is recognised. Where it is in doubt, the error names the option to set. Values may
-    be 0 and 1, -1 and 1, true and false, or on and off. A file may be compressed with gzip.
+    be 0 and 1, -1 and 1, true and false, or on and off. A file may be compressed.
 
     Parameters
     ----------
@@ -104,49 +105,49 @@ def read_series(
         check_choice("decimal", decimal, (".", ","))
     if header not in (None, True, False):
         raise InputError(f"header must be True or False, not {header!r}; skip= passes over lines")
-    skip = check_count("skip", skip)
-    gaps = [str(mark) for mark in np.array(missing, object).ravel()]
-    wanted = [nodes] if isinstance(nodes, str) else nodes
-    sources: list[Any] = list(source) if isinstance(source, list | tuple) else [source]
-    if not sources:
-        raise InputError("read_series needs at least one file")
-
     if bin_width is not None and not check_number("bin_width", bin_width, 0, 1e300):
         raise InputError("bin_width must be above 0")
-    options = FileOptions(encoding, separator, skip, decimal, sheet, variable)
-    given = Columns(time, replicate, names_from, values_from, pseudotime, bin_width)
-    frames, bodies, notes, doubts = [], [], [], []
-    for table in (table for one in sources for table in read_tables(one, options)):
-        rows, mark = table.rows, table.decimal or decimal
-        cells = read_cells(rows.strings, rows.lines, table.source, rows.separator, mark, gaps)
-        frame, body, found = to_frame(table, cells, header, time_along, given, wanted)
-        frames.append(frame)
-        bodies.append(body)
-        notes += table.notes
-        doubts += [f"{table.source}: {doubt}" if table.source else doubt for doubt in found]
-    frame = frames[0] if len(frames) == 1 else _joined(frames, [body.source for body in bodies])
-    if binarize is None:
-        for body in bodies:
-            _require_bits(body, len(frame))
-        frame = binarization.binarize(frame, 0)
-    elif binarize is not False:
-        frame = binarization.binarize(frame, binarize)
-    doubts = list(dict.fromkeys(doubts))
-    frame.attrs.update(notes=(*notes, *doubts), doubts=tuple(doubts))
+    skip, gaps = check_count("skip", skip), list(map(str, np.array(missing, object).ravel()))
+    nodes = None if nodes is None else [nodes] if isinstance(nodes, str) else list(nodes)
+    layout = time_along, time, replicate, nodes, header, skip, separator, decimal, gaps
+    records = names_from, values_from, pseudotime, bin_width
+    given = Reading(*layout, encoding, sheet, variable, *records)
+    try:
+        frame = _read(source, given, binarize)
+    except TooLargeError:
+        raise
+    except MemoryError:
+        raise TooLargeError("this series does not fit in memory; read a part of it") from None
+    doubts = tuple(dict.fromkeys(given.doubts))
+    frame.attrs.update(notes=(*dict.fromkeys(given.notes), *doubts), doubts=doubts)
     for note in frame.attrs["notes"]:
         warnings.warn(note, MarkovBNWarning, stacklevel=2)
     return frame
 
 
-def _joined(frames: list[pd.DataFrame], sources: list[str | None]) -> pd.DataFrame:
+def _read(source: Any, given: Reading, binarize: Any) -> pd.DataFrame:
+    if not (sources := source if isinstance(source, list | tuple) else [source]):
+        raise InputError("read_series needs at least one file")
+    tables = []
+    for rows, own in (table for one in sources for table in read_tables(one, given)):
+        table = orient(read_cells(rows, own.source, own.decimal, own.missing), own)
+        tables.append(to_frame(record_steps(table) or wide_steps(table), rows.breaks, own))
+    frames, bodies = zip(*tables, strict=True)
+    frame = frames[0] if len(frames) == 1 else _joined(frames, [body.source for body in bodies])
+    if binarize is not None:
+        return frame if binarize is False else binarization.binarize(frame, binarize)
+    for body in bodies:
+        _require_bits(body, len(frame))
+    return binarization.binarize(frame, 0)
+
+
+def _joined(frames: Sequence[pd.DataFrame], sources: list[str | None]) -> pd.DataFrame:
     keys = sources if len(set(sources)) == len(sources) else range(len(sources))
     parts = []
     for key, source, frame in zip(keys, sources, frames, strict=True):
         for name in frame.columns.symmetric_difference(frames[0].columns)[:1]:
-            raise InputError(
-                f"only one of {sources[0]} and {source} has the node {name!r}; choose the common "
-                "nodes with nodes= (--node)"
-            )
+            reason = f"only one of {sources[0]} and {source} has the node {name!r}"
+            raise InputError(f"{reason}; choose the common nodes with nodes= (--node)")
         labels: Any = [key] * len(frame)
         if frame.index.nlevels > 1:
             labels = [f"{key}: {own}" for own in frame.index.get_level_values(0)]
@@ -157,15 +158,12 @@ def _joined(frames: list[pd.DataFrame], sources: list[str | None]) -> pd.DataFra
 
 
 def _require_bits(cells: Cells, steps: int) -> None:
-    values = cells.numbers
-    if is_binary(values):
+    if is_binary(values := cells.numbers):
         return
     odd = ~np.isin(values, (-1, 0, 1)) & ~np.isnan(values)
-    advice = (
-        "is not 0 or 1. For continuous values, set binarize= (--binarize) to 'kmeans', 'median', "
-        "'mean' or a threshold; for a mark of a gap, set missing= (--missing); for a column of "
-        "labels, set time= or replicate= (--time, --replicate)"
-    )
+    advice = "is not 0 or 1. For continuous values, set binarize= (--binarize) to 'kmeans', "
+    advice += "'median', 'mean' or a threshold; for a mark of a gap, set missing= (--missing); "
+    advice += "for a column of labels, set time= or replicate= (--time, --replicate)"
     if steps <= ENOUGH_TRANSITIONS and 2 * odd.sum() > odd.size:
         advice += f". Either way, {steps} steps are too short a series to estimate basins"
     raise cells.error(odd if odd.any() else values == -1, advice)

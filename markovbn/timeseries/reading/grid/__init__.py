@@ -1,1 +1,0 @@
-"""Rectangles of cells: their separators, titles, direction, and columns of labels."""

@@ -1,0 +1,199 @@
+"""Steps to a frame: their times and replicates are read from the labels, and put in order."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from markovbn._runtime.checks import unknown_node
+from markovbn.network.expression.tokens import listed
+from markovbn.network.network import numbered_nodes
+from markovbn.timeseries.data import interruptions
+from markovbn.timeseries.reading import vocabulary as words
+from markovbn.timeseries.reading.cells import Cells, numbered
+from markovbn.timeseries.reading.table import Reading, Steps, filled_down, names_in
+
+
+def to_frame(steps: Steps, breaks: Sequence[int], given: Reading) -> tuple[pd.DataFrame, Cells]:
+    """The values in order, and the cells that they came from. At `breaks`, new blocks begin."""
+    steps = _without_extras(steps, given)
+    names, values = _nodes(steps, given.nodes)
+    times, series = (None, None) if steps.clock is None else _times(steps.clock, given)
+    series = _replicates(steps.groups, series) if steps.groups else series
+    if times is None and series is None and not steps.turned:
+        blocks = np.cumsum(np.append(False, np.isin(values.lines[1:, 0], breaks)))
+        if count := blocks[-1]:
+            given.doubt(f"blank lines or repeated headers divide the rows into {count + 1} series")
+            series = blocks
+    if steps.clock and times is not None and series is None and times.has_duplicates:
+        series = _repeats(times, steps.turned or _matching(steps.clock[:1], words.SURE_STEP)[0])
+    order, index = _in_order(steps, times, series, given)
+    return pd.DataFrame(values.numbers[order], index, names), values
+
+
+def _without_extras(steps: Steps, given: Reading) -> Steps:
+    """Leave out, with a note, what stands among the steps but sums them up or describes a node."""
+    kept = np.ones(len(steps.values), bool)
+    for column in (own for own in (steps.clock, *steps.groups) if own and own.is_text.any()):
+        extra = _extra_steps(column) if column is steps.clock else _matching(column, words.TOTAL)
+        if extra.any() and (kept & ~extra).any():
+            found, kept = listed(list(map(repr, pd.unique(column.strings[extra])))), kept & ~extra
+            given.note(f"{found} left out, as no step; time=False (--time none) keeps every step")
+    clock, groups = steps.clock and steps.clock[kept], [column[kept] for column in steps.groups]
+    return steps._replace(values=steps.values[kept], clock=clock, groups=groups)
+
+
+def _extra_steps(clock: Cells) -> np.ndarray:
+    """Summaries anywhere, and any label before or after the times that is not of their kind."""
+    summary, digits = _matching(clock, words.SUMMARY), _matching(clock, re.compile(r"\d"))
+    times = ~clock.is_text | _matching(clock, words.LIKELY_STEP)
+    if 2 * times.sum() <= digits.sum():
+        times = digits & (digits.mean() > 0.5)  # Labels such as V1, V2, V3.
+    if (times & ~summary).sum() < 2:
+        return summary
+    places = np.flatnonzero((times | _matching(clock, words.STEP_WORD)) & ~summary)
+    return summary | ~np.isin(np.arange(len(clock)), np.arange(places[0], places[-1] + 1))
+
+
+def _matching(column: Cells, pattern: re.Pattern[str]) -> np.ndarray:
+    codes, labels = pd.factorize(column.strings)
+    return np.array([bool(pattern.search(label)) for label in labels])[codes]
+
+
+def _nodes(steps: Steps, wanted: Sequence[str] | None) -> tuple[list[str], Cells]:
+    """The names and the values of the nodes that are wanted."""
+    top, values = steps.names, steps.values
+    names = list(numbered_nodes(values.codes.shape[1])) if top is None else names_in(top)
+    if wanted is not None:
+        places = pd.Series(names).groupby(names).indices
+        for name in (name for name in wanted if name not in places):
+            raise unknown_node(name, names)
+        kept = [i for name in dict.fromkeys(wanted) for i in places[name]]
+        top, values, names = top and top[kept], values[:, kept], [names[i] for i in kept]
+    if top is not None:
+        _check_names(top, values if wanted is None else None)
+    if values.is_text.any():
+        reason = "is not a value. If it marks a gap, set missing= (--missing); if it is a label, "
+        reason += "set header=, time=, replicate= or nodes= (--header, --time, --replicate, --node)"
+        raise values.error(values.is_text, reason)
+    return names, values
+
+
+def _check_names(top: Cells, unchosen: Cells | None) -> None:
+    advice = "or choose the nodes with nodes= (--node)"
+    if not top.is_filled.all():
+        raise top.error(~top.is_filled, f"is no name for a node; name it, {advice}")
+    if (twice := pd.Index(names_in(top)).duplicated()).any():
+        raise top.error(twice, "names a second node")
+    # A node may be called Sum or SD, but then its values are bits and it is not the last.
+    for i in (i for i, name in enumerate(top.strings) if words.SUMMARY.fullmatch(name)):
+        last = i == len(top) - 1 and words.TOTAL.match(top.strings[i])
+        if unchosen and (last or not unchosen[:, i].is_bits):
+            raise top[[i]].error(True, f"looks like a summary; remove it, {advice}")
+
+
+def _times(clock: Cells, given: Reading) -> tuple[pd.Index | None, np.ndarray | None]:
+    """The times, if the labels give any, and the series, if the labels name those too."""
+    absent = np.isnan(clock.numbers) & (~clock.is_text | (clock.is_text.mean() <= 0.5))
+    if absent.any():
+        raise clock.error(absent, "is not a time")
+    if not clock.is_text.any():
+        return _as_index(clock.numbers), None
+    if _are_sample_ids(clock.strings):
+        doubt = f"labels such as {clock.strings[0]!r} are sample ids, not times, so the order of "
+        given.doubt(f"{doubt}the file is taken for the order in time, in equal steps")
+        return None, None
+    labels, series = _split_labels(clock)
+    if (numbers := numbered(labels)) is not None:
+        return _as_index(numbers), series
+    try:
+        return pd.to_datetime(labels, format="ISO8601", utc=True).tz_localize(None), series
+    except ValueError:
+        doubt = f"labels such as {labels[0]!r} are neither numbers nor ISO dates, so the steps are "
+        given.doubt(f"{doubt}taken as consecutive, in the order of the file")
+    # Days of the week come round again within one series, but times such as 30min and 1h do not.
+    timed = series is not None or all(map(words.DURATION.search, labels))
+    repeated = (labels[1:] == labels[:-1]).any() and given.replicate is None
+    return pd.Index(pd.factorize(labels)[0]) if timed or repeated else None, series
+
+
+def _as_index(values: np.ndarray) -> pd.Index:
+    whole = (values % 1 == 0).all() and np.abs(values).max() < 2**53
+    return pd.Index(values.astype(np.int64) if whole else values)
+
+
+def _are_sample_ids(labels: np.ndarray) -> bool:
+    """Whether labels such as GSM105 or S7 name samples, and their numbers are no times."""
+    if all(map(words.ACCESSION.fullmatch, labels)):
+        return not all(map(words.DURATION.search, labels))
+    if not all(map(words.SAMPLE.fullmatch, labels)) or (numbers := numbered(labels)) is None:
+        return False
+    return bool((np.diff(numbers) != 1).any()) and len(set(numbers)) == len(numbers)
+
+
+def _split_labels(clock: Cells) -> tuple[np.ndarray, np.ndarray | None]:
+    """The two parts of labels such as 6h_rep1 or WT_day3 whose times repeat: time and series."""
+    labels, advice = clock.strings, "write it as in 6h_rep1, or set time=False (--time none)"
+    for pattern in (words.DURATION, words.TIME_POINT, words.NUMBERED_REPLICATE):
+        if not all(map(pattern.search, labels)):
+            continue
+        times = np.array([pattern.findall(label)[0] for label in labels], object)
+        series = np.array([pattern.sub("", label, 1).strip(" _.-") for label in labels], object)
+        times, series = (series, times) if pattern is words.NUMBERED_REPLICATE else (times, series)
+        if 1 < len(set(times)) < len(labels):
+            if len(set(series)) in (1, len(labels)):
+                return times, None
+            if (single := ~pd.Index(series).duplicated(keep=False)).any():
+                raise clock.error(single, f"would be a series of one step; {advice}")
+            return times, series
+    pairs = [match[1] for label in labels if (match := words.PAIR.fullmatch(label))]
+    if 1 < len(set(pairs)) < len(pairs) == len(labels) and numbered(labels) is None:
+        raise clock.error(True, f"may be a time and a replicate, in either order; {advice}")
+    return labels, None
+
+
+def _replicates(groups: list[Cells], more: np.ndarray | None) -> np.ndarray:
+    parts = []
+    for column in map(filled_down, groups):
+        if column.strings[0] == "":
+            raise column.error(True, "names no replicate")
+        distinct = column.is_whole and len(set(column.numbers)) == column.n_distinct
+        parts.append(column.numbers.astype(np.int64) if distinct else column.strings)
+    parts += [] if more is None else [more]
+    if len(parts) == 1:
+        return parts[0]
+    return np.array([", ".join(map(str, row)) for row in zip(*parts, strict=True)], object)
+
+
+def _repeats(times: pd.Index, samples: bool) -> np.ndarray | None:
+    """The series in times that repeat: 0, 6, 0, 6, or in labels of samples also 0h, 0h, 6h, 6h."""
+    codes, distinct = pd.factorize(times)
+    places, count = np.arange(len(codes)), len(codes) // len(distinct)
+    if len(distinct) > 1 and len(codes) % len(distinct) == 0:
+        if np.array_equal(codes, places % len(distinct)):
+            return places // len(distinct)
+        if samples and np.array_equal(codes, places // count):
+            return places % count
+    restarts = np.append(False, times[1:] < times[:-1])
+    return np.cumsum(restarts) if restarts.any() else None
+
+
+def _in_order(
+    steps: Steps, times: pd.Index | None, series: np.ndarray | None, given: Reading
+) -> tuple[np.ndarray, pd.Index]:
+    """The order of the rows, by series and then by time, and their index in that order."""
+    codes = np.zeros(len(steps.values), np.int64) if series is None else pd.factorize(series)[0]
+    if times is None or steps.clock is None:
+        times = pd.Index(pd.Series(codes).groupby(codes).cumcount().to_numpy())
+    elif (twice := pd.MultiIndex.from_arrays([codes, times]).duplicated()).any():
+        reason = "is a time that the series already has; name the column that tells the series "
+        reason += "apart with replicate= (--replicate), or the right one with time= (--time)"
+        raise steps.clock.error(twice, reason)
+    order = np.lexsort((times, codes))
+    index = times[order].rename(steps.clock_title or "step")
+    if cuts := (interruptions(index) & (np.diff(codes[order]) == 0)).sum():
+        given.doubt(f"the times are unevenly spaced; estimators cut the series in {cuts:,} places")
+    if series is not None:
+        index = pd.MultiIndex.from_arrays([series[order], index], names=["replicate", index.name])
+    return order, index

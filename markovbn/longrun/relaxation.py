@@ -1,8 +1,9 @@
 """The slowest relaxation time, -1 / ln |λ₂|.
 
-P's eigenvalues are those of the network's core, and some that the other nodes add in closed form.
-A core of XOR rules and copies has them in closed form too. Any other takes a dense eigensolver if
-it is small, and else Arnoldi's method on powers of M: 75 vectors and from dozens of products on.
+P's eigenvalues are those of the network's core, and some that the other nodes add. Theirs have a
+closed form, unless a node's up and down rates differ: then it is solved with all that it depends
+on. A core of XOR rules and copies has them in closed form too. Any other takes a dense eigensolver
+if it is small, and else Arnoldi's method on powers of M: 75 vectors and from dozens of products on.
 """
 
 from __future__ import annotations
@@ -16,17 +17,20 @@ from markovbn._runtime.memory import available_memory
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats, Indices
 from markovbn.chain.noise.flips import Noise
+from markovbn.errors import TooLargeError
 from markovbn.linalg import spectrum
 from markovbn.linalg.scatter import sum_by
 from markovbn.linalg.sparse import closed_classes
 from markovbn.longrun.exact.reduction.network import NoisyNetwork
 from markovbn.longrun.exact.settings import ExactSettings
+from markovbn.longrun.followers import renewal_odds
 from markovbn.longrun.operators.classes import is_periodic, noisy_classes
 from markovbn.longrun.operators.conventions import noisy_chain
 from markovbn.longrun.operators.noisy import NoisyChain
 from markovbn.longrun.operators.transition import transition_operator
 from markovbn.longrun.result import Stationary, solution_of
 from markovbn.longrun.solvers.methods import Solver, fits
+from markovbn.network.subnetwork import Subnetwork
 
 # The sizes up to which the dense eigensolver is tried first, and last.
 _DENSE, _DENSE_AT_NEED = (512, 1 << 25), (4096, 1 << 30)
@@ -35,7 +39,7 @@ _DENSE_PRODUCTS = 100
 # Other chains get this many products times states, or at least that many products.
 _MOST_WORK, _LEAST_PRODUCTS = 1 << 31, 3000
 _LEAST_BYTES, _AFFINE_BYTES = 600, 80
-_FEW_DIGITS = 1e-7
+_FEW_DIGITS, _ROUNDING = 1e-7, 1e-12
 _INVERSE_BASIS, _INVERSE_TOLERANCE = 40, 1e-8
 
 
@@ -66,6 +70,8 @@ def relaxation_time(result: Stationary) -> float:
     0.5
     """
     solution = solution_of(result, "relaxation_time")
+    if result.classes is None and result.n_attractors == 1:
+        raise TooLargeError("the relaxation time needs all attractors, and they cannot be counted")
     if result.classes != 1:
         return math.inf
     scheme, noise = result.basins._scheme, solution.noise
@@ -73,12 +79,25 @@ def relaxation_time(result: Stationary) -> float:
         return time_of(_decay_rate(solution.noisy_chain()))
     network = NoisyNetwork(scheme, [noise], None, ExactSettings("auto", solution.tol, None, None))
     core = network.whole.core()
-    dropped = np.delete(np.arange(len(noise.q)), core.positions)
-    rates = [*_rates_of_dropped(noise, scheme.update_odds, dropped)]
-    for part in core.parts() if network.independent_parts or not core else [core]:
+
+    def rate_of(part: Subnetwork) -> float:
         transition = transition_operator(scheme.on(part).chain())
-        rates.append(_decay_rate(noisy_chain(transition, network.noise_on(part, noise))))
-    return time_of(min(rates))
+        return _decay_rate(noisy_chain(transition, network.noise_on(part, noise)))
+
+    parts = core.parts() if network.independent_parts or not core else [core]
+    rate = min(map(rate_of, parts), default=math.inf)
+    dropped, odds = np.delete(np.arange(len(noise.q)), core.positions), renewal_odds(scheme)
+    if len(dropped) and noise.convention == "instead":
+        return time_of(min(rate, _rate_of_skipped(noise, dropped)))
+    with np.errstate(divide="ignore"):
+        least_rates = -np.log1p(-2 * noise.q) - np.log1p(-odds)
+    for node in dropped[np.argsort(least_rates[dropped])].tolist():
+        if least_rates[node] < rate:
+            # A node that can decline an update forgets at a pace that its regulators set.
+            declines = odds[node] < scheme.update_odds[node] * (1 - _ROUNDING)
+            own = rate_of(network.whole.upstream([node])) if declines else least_rates[node]
+            rate = min(rate, own)
+    return time_of(rate)
 
 
 def time_of(rate: float) -> float:
@@ -86,15 +105,15 @@ def time_of(rate: float) -> float:
     return 1 / float(rate) if rate else math.inf
 
 
-def _rates_of_dropped(noise: Noise, update_odds: Floats, dropped: Indices) -> Floats:
-    """The slowest modes of the nodes that feed no loop. An update makes each forget its value."""
+def _rate_of_skipped(noise: Noise, dropped: Indices) -> float:
+    """The slowest mode of the nodes that feed no loop, if flips replace the synchronous update.
+
+    The eigenvalues are those of K - αI: Π (1 - 2q) - α over any nodes with a dropped one.
+    """
     with np.errstate(divide="ignore"):
         fading = np.log1p(-2 * noise.q)
-        if noise.convention == "after" or not len(dropped):
-            return -(fading + np.log1p(-update_odds))[dropped]
-        # The eigenvalues are those of K - αI: Π (1 - 2q) - α over any nodes with a dropped one.
         shifts = np.expm1([fading[dropped].max(), fading.sum()]) + noise.rate
-        return -np.log(np.abs(shifts))
+        return float(-np.log(np.abs(shifts).max()))
 
 
 def _decay_rate(noisy: NoisyChain) -> float:

@@ -20,6 +20,7 @@ Strategy = Literal[
     "search",  # Find states by following steps, and do not build the chain of all states.
     "start only",  # Seek only the attractors that the given start reaches.
     "partial list",  # List only the heavier half of the attractors, and count the rest.
+    "drawn conditions",  # Estimate ν in conditions drawn at random, and do not count them all.
     "iteration",  # Solve by repeated products with the matrix, and not by dense algebra.
     "aggregation",  # Solve a slowly mixing chain by grouping its states, level by level.
     "image",  # Work on the states that have a predecessor, and not on all states.

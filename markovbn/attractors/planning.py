@@ -95,7 +95,11 @@ class Request:
         if self._is_map:
             chain = cast(SynchronousChain, self.chain)
             run = {"enumeration": _enumerate, "symbolic": self._symbolic, "auto": self._cheapest}
-            return run[self.method](chain, read_start(chain, self.start))
+            found = run[self.method](chain, read_start(chain, self.start))
+            if self.transients or not math.isnan(found.mean_transient):
+                return found
+            note = "The transient times were not sought, since this analysis does not need them."
+            return dataclasses.replace(found, notes=(*found.notes, note))
         if self.method != "auto":
             raise InputError(
                 f'method="{self.method}" needs a deterministic, synchronous network; '
@@ -103,7 +107,7 @@ class Request:
             )
         from markovbn.attractors.absorption.method import absorbing_basins
 
-        return absorbing_basins(self.chain, self.start, self.transients)
+        return absorbing_basins(self.chain, self.start, self.transients, self.seed)
 
     def _cheapest(self, chain: SynchronousChain, start: Start | None) -> Basins:
         """Enumeration has a known cost, and diagrams get half as long to beat it."""

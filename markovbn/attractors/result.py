@@ -119,13 +119,22 @@ class Basins:
 
     @property
     def n_attractors(self) -> int:
-        """The number of attractors, listed or not; from samples, the number seen."""
+        """The number of attractors, listed or not. See `n_attractors_interval`."""
         return len(self.attractors) + self._unlisted
+
+    @property
+    def n_attractors_interval(self) -> tuple[float, float] | None:
+        """None if `n_attractors` counts every attractor; else that number and infinity.
+
+        Samples count only the attractors that they meet. In a large network, an exact result from
+        a given start may count only those that the start reaches.
+        """
+        return None if self.exact and not self._uncounted else (self.n_attractors, math.inf)
 
     @property
     def complete(self) -> bool:
         """Whether `attractors` is known to hold every attractor."""
-        return self.exact and not self._unlisted and not self._uncounted
+        return self.n_attractors_interval is None and not self._unlisted
 
     @property
     def _pinned(self) -> tuple[tuple[str, int], ...]:
@@ -165,6 +174,12 @@ class Basins:
         if (given := self._activity_intervals) is None:
             return None
         return self._named_intervals(given() if callable(given) else given)
+
+    def _activities(self) -> tuple[Floats, Floats | None]:
+        """The activities of the free nodes, shape (n,), together with any intervals, (n, 2)."""
+        values = np.array([self.activity[name] for name in self.nodes])
+        ends = self.activity_intervals
+        return values, None if ends is None else np.array([ends[name] for name in self.nodes])
 
     def _named_activities(self, values: Floats) -> dict[str, float]:
         """A value for each node by name, and then the pinned nodes' own."""
@@ -239,7 +254,7 @@ class Basins:
 
     def summary(self) -> pd.DataFrame:
         """The main numbers in one row, for ``pandas.concat``. Exact ones have NaN as intervals."""
-        return one_row(self._summary())
+        return one_row(self._summary() | self._count())
 
     def _summary(self) -> dict[str, Any]:
         return {
@@ -252,6 +267,14 @@ class Basins:
             "method": self.method,
             "exact": self.exact,
         }
+
+    def _count(self) -> dict[str, float]:
+        """The columns of the number of attractors and of its interval."""
+        return with_ends("n_attractors", self.n_attractors, self.n_attractors_interval)
+
+    def _count_qualifier(self) -> str:
+        """What to write after "3 attractors", so that it does not claim too much."""
+        return " seen" if not self.exact else " or more" if self._uncounted else ""
 
     def _node_activities(self, nodes: Iterable[str] | str | None) -> dict[str, Floats]:
         """For each named node, free or pinned, its share of time on in each listed attractor."""
@@ -281,7 +304,7 @@ class Basins:
         count, listed = self.n_attractors, len(self.attractors)
         how = "exact" if self.exact else f"estimated from {self.samples:,} trajectories"
         lines = [
-            f"Basins: {count:,} attractor{'s' * (count != 1)}{'' if self.exact else ' seen'} "
+            f"Basins: {count:,} attractor{'s' * (count != 1)}{self._count_qualifier()} "
             f"({self.update}, {how}, by {self.method})",
             f"entropy {_with_interval(self.entropy, self.entropy_interval)}, "
             f"mean transient {_with_interval(self.mean_transient, self.transient_interval)}",

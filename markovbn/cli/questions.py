@@ -195,6 +195,6 @@ def _titles(table: pd.DataFrame) -> dict[str, str]:
 
 def _cell(row: dict[Any, Any], name: str) -> str:
     if name == "n_attractors" and math.isfinite(count := row[name]) and count < 1e15:
-        return f"{'≥ ' * math.isfinite(row.get('entropy_low', math.nan))}{int(count):,}"
+        return f"{'≥ ' * math.isfinite(row.get('n_attractors_low', math.nan))}{int(count):,}"
     entropy = name.removesuffix("_change") in ("entropy", "nu_entropy")
     return text.cell(row, name, text.VAGUE_ENTROPY if entropy else text.VAGUE_SHARE)

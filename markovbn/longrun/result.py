@@ -104,7 +104,7 @@ class Stationary:
 
     @property
     def n_attractors(self) -> int:
-        """The number of attractors, listed or not; from samples, the number seen."""
+        """The number of attractors, listed or not. See ``basins.n_attractors_interval``."""
         return self.basins.n_attractors
 
     @property
@@ -176,7 +176,7 @@ class Stationary:
         The columns extend those of `Basins.summary`, so "entropy" is h(w), and h(ν) is
         "nu_entropy". "q" is that of the nodes that flip, or NaN if they differ in it.
         """
-        return one_row(self._summary())
+        return one_row(self._summary() | self.basins._count())
 
     def _summary(self) -> dict[str, Any]:
         return {

@@ -77,7 +77,7 @@ class NoiseSweep:
         for name, values in ranges.items():
             columns[f"{name}_min"], columns[f"{name}_max"] = values.min(), values.max()
         columns.update(convention=self.convention, error=self.error.max(), method=self.method)
-        return one_row(columns)
+        return one_row(columns | self.basins._count())
 
     def to_frame(self) -> pd.DataFrame:
         """One row a level, indexed by q: the summaries, then nu_0, nu_1 and so on."""

@@ -103,6 +103,15 @@ class Subnetwork:
             kept |= new
         return self._only(kept)
 
+    def downstream(self, nodes: Iterable[int]) -> list[int]:
+        """`nodes` and all that depend on them, in ascending order."""
+        reached = set(nodes)
+        pending = list(reached)
+        for node in pending:
+            pending += (new := set(self.targets[node]) - reached)
+            reached |= new
+        return sorted(reached)
+
     def core(self) -> Subnetwork:
         """The nodes that feed a loop. Their attractors match those of all nodes one to one."""
         readers = {node: len(targets) for node, targets in self.targets.items()}

@@ -59,7 +59,7 @@ def coverage(shown: int, basins: Basins, chosen: Chosen = None) -> str:
     which = f"the {shown:,} heaviest" if chosen is None and listed == count else f"{shown:,}"
     total = f"{count:,}" if count < 10**9 else f"{Decimal(count):.2e}"
     line = f"{which} of " * (shown < count) + f"{total} attractor{'s' * (count > 1)}"
-    line += "" if basins.exact else " seen"
+    line += basins._count_qualifier()
     if not basins.complete and (weight := basins.weights.sum()) < 0.9995:
         line += f"\nthe {listed:,} listed have w {'=' if basins.exact else '≈'} {weight:.3g} in all"
     return line

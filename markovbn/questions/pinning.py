@@ -47,6 +47,7 @@ MOST_ROWS = 1 << 20
 ROUNDING = 1e-14
 # Worker processes take about this long to start, so less work than that is done without them.
 _START_SECONDS = 3.0
+_REACHED_ONLY = "Only the attractors that the start reaches could be counted."
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,8 +189,10 @@ class Experiment:
         try:
             result: Basins | Stationary
             result = found = basins(model, _transients=False, **settings)
-            row["n_attractors"] = found.n_attractors
+            row |= found._count()
             _record(row, found, {"entropy": (found.entropy, found.entropy_interval)})
+            if found.exact and found.n_attractors_interval:
+                row |= {"exact": False, "note": _REACHED_ONLY}
             if self.noise is not None:
                 q, convention = self.noise.q[part.positions], self.noise.convention
                 result = stationary(model, q, convention=convention, _basins=found, **settings)

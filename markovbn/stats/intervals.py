@@ -55,6 +55,17 @@ def margin(replicates: Floats) -> float:
     return float(student(count - 1) * replicates.std(ddof=1) / math.sqrt(count))
 
 
+def allowing_for_rare(half: float, step: float, count: int) -> float:
+    """Half the interval of a mean of `count` draws, if rare ones may lie a `step` from the rest.
+
+    `half` is what the spread of the draws gives, and misses a kind of draw that never came up. As
+    in Wilson's interval, the result runs from 3 `step` / `count` without any spread to `half` plus
+    half of that.
+    """
+    shift = RULE_OF_THREE * step / count / 2
+    return shift + math.hypot(half, shift)
+
+
 def clopper_pearson(hits: Any, trials: Any) -> Floats:
     """The interval of each probability, shape (k, 2). The counts need not be whole."""
     from scipy.special import betaincinv

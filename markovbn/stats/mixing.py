@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from markovbn._runtime.types import Floats
+from markovbn._runtime.types import Floats, Mask
 
 # The limits, in standard errors: beyond what chance gives among hundreds of features.
 _CORRELATION, _DRIFT = 4.0, 4.5
@@ -24,15 +24,20 @@ _DOUBT = 1.5
 
 
 def have_mixed(early: Floats, late: Floats, had_mixed: bool = False) -> bool:
-    """Judge the means of features from 0 to 1, shape (runs, features), over two windows.
+    """Whether there are no `unmixed_features`."""
+    return not unmixed_features(early, late, had_mixed).any()
+
+
+def unmixed_features(early: Floats, late: Floats, had_mixed: bool = False) -> Mask:
+    """Which features show the start, from their means (0 to 1) of shape (runs, features).
 
     Runs 2i and 2i + 1 share all that the chain conserves, so only their differences must decay.
     """
     first, second = early[::2] - early[1::2], late[::2] - late[1::2]
     pairs, doubt = len(first), _DOUBT * had_mixed
     scale = np.sqrt((first**2).sum(axis=0) * (second**2).sum(axis=0)) + min(_FLOOR, pairs / 64)
-    correlation = ((first * second).sum(axis=0) / scale).max(initial=0)
+    correlation = (first * second).sum(axis=0) / scale
     change = late - early
-    drift = (np.abs(change.sum(axis=0)) / np.sqrt((change**2).sum(axis=0) + 1)).max(initial=0)
+    drift = np.abs(change.sum(axis=0)) / np.sqrt((change**2).sum(axis=0) + 1)
     limit = min((_CORRELATION + doubt) / math.sqrt(pairs), _MOST_CORRELATION)
-    return bool(correlation <= limit and drift <= _DRIFT + doubt)
+    return (correlation > limit) | (drift > _DRIFT + doubt)

@@ -5,34 +5,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
 
 import markovbn as mb
-from markovbn.attractors.sampling import cycles, packing
-from markovbn.attractors.sampling.design import StartDesign
-from markovbn.attractors.sampling.estimates import Tally
-from markovbn.attractors.sampling.proofs.traps import Traps
-from markovbn.attractors.sampling.walks import Walker
-from markovbn.attractors.symbolic.process import is_installed
-from markovbn.chain.schemes import make_scheme
 from markovbn.ensembles import nk_network
-from markovbn.network.states import bits_to_index, index_to_bits
 from tests.random_chains import mixture
 from tests.reference import table_strategy, table_successors, walk_basins
+from tests.strategies import forcing
 
 LN2 = math.log(2)
 
 
 def sample(net, **options):
     return mb.basins(net, method="sample", **{"seed": 0, "samples": 4096, **options})
-
-
-def all_states(n):
-    return np.packbits(index_to_bits(np.arange(2**n), n), axis=1)
-
-
-def indices(rows, n):
-    return bits_to_index(np.unpackbits(rows, axis=1, count=n))
 
 
 def counter(bits, name="c"):
@@ -54,48 +38,23 @@ def assert_estimates(found, exact):
     assert found.unsettled == 0 and found.weights.sum() == pytest.approx(1)
 
 
-@given(st.integers(1, 70), st.integers(1, 200))
-def test_layouts_round_trip(n, count):
-    bits = np.random.default_rng(n).integers(0, 2, (count, n), np.uint8)
-    rows = np.packbits(bits, axis=1)
-    words = packing.to_words(rows, n)
-    assert int(words[n - 1, (count - 1) // 64]) >> (count - 1) % 64 & 1 == bits[-1, -1]
-    assert np.array_equal(packing.to_rows(words, count), rows)
-    assert np.array_equal(packing.ints_to_rows([*map(packing.row_to_int, rows)], n), rows)
-    assert bits[np.argsort(packing.keys_of(rows))].tolist() == sorted(bits.tolist())
-
-
 @given(table_strategy(8, 4))
-def test_every_lane_ends_where_a_plain_walk_does(tables):
-    n = len(tables)
-    expected, labels, times = walk_basins(table_successors(tables))
-    settler = cycles.CycleSettler(mb.Network.from_truth_tables(tables))
-    ends = settler.settle(all_states(n))
-    found, states, lengths = ends.labelled()
-    assert (found.tolist(), ends.steps.tolist()) == (labels, times)
-    listed = settler.attractors(states, lengths)
-    assert [tuple(bits_to_index(a.states).tolist()) for a in listed] == expected
+def test_every_state_ends_where_a_plain_walk_does(tables):
+    n, (cycles, labels, times) = len(tables), walk_basins(table_successors(tables))
+    found = sample(mb.Network.from_truth_tables(tables), samples=1 << 14)
+    places = 1 << np.arange(n)[::-1]
+    assert [tuple((a.states @ places).tolist()) for a in found.attractors] == cycles
+    assert found.basin_of(np.arange(2**n)[:, None] // places % 2).tolist() == labels
+    assert found.max_transient == max(times)
 
 
-def test_long_cycles_and_transients_across_kernel_calls(monkeypatch):
-    monkeypatch.setattr("markovbn.attractors.sampling.ends._CALL_WORK", 1 << 16)
-    successors = np.append(np.arange(1, 1024), 324)
-    settler = cycles.CycleSettler(mb.Network.from_successors(successors))
-    ends = settler.settle(all_states(10))
-    assert set(ends.lengths) == {700} and set(indices(ends.states, 10)) == {324}
-    assert np.array_equal(ends.steps, np.maximum(0, 324 - np.arange(1024)))
-
-
-@pytest.mark.parametrize("rates", [None, [1, 0, 4]])
-def test_lanes_step_by_the_transition_matrix(rates):
-    net, runs = mixture(3, [0.2, 0.5, 0.3], seed=1)[0], 20_000
-    update = "synchronous" if rates is None else "asynchronous"
-    expected = mb.transition_matrix(net, update=update, rates=rates).toarray()
-    walker = Walker(make_scheme(net, update, rates))
-    ends = walker.walk(np.tile(all_states(3), (runs, 1)), 2, np.random.default_rng(0)).states
-    seen = np.bincount(8 * np.tile(np.arange(8), runs) + indices(ends, 3), minlength=64) / runs
-    expected = (expected @ expected).ravel()
-    assert (np.abs(seen - expected) <= 4.5 * np.sqrt(expected / runs)).all()
+def test_long_cycles_and_transients_across_kernel_calls():
+    net = mb.Network.from_successors(np.append(np.arange(1, 1024), 324))
+    for state in (0, 323, 324, 1023):
+        with forcing("small blocks"):
+            found = sample(net, start=f"{state:010b}", samples=4)
+        assert found.attractors.lengths.tolist() == [700]
+        assert found.mean_transient == max(0, 324 - state)
 
 
 @settings(max_examples=25)
@@ -136,16 +95,16 @@ def test_intervals_hold_the_truth():
 
 
 def test_a_long_tail_is_corrected_for_and_its_weight_estimated():
-    shares = 1 / np.arange(1, 20_001) ** 1.1
-    shares /= shares.sum()
-    truth = -(shares * np.log(shares)).sum()
-    draws = np.random.default_rng(0).choice(len(shares), 5000, p=shares)
-    seen, labels, counts = np.unique(draws, return_inverse=True, return_counts=True)
-    tally = Tally(StartDesign(15, {}, [], 15 * LN2), np.zeros(5000, int), labels)
-    estimate, (low, high) = tally.entropy()
-    counted = -(counts / 5000 * np.log(counts / 5000)).sum()
-    assert low < truth < high and abs(estimate - truth) < abs(counted - truth) / 2
-    assert tally.unseen == pytest.approx(1 - shares[seen].sum(), abs=0.03)
+    shares = 1 / np.arange(1, 1 << 14) ** 1.1
+    targets = np.random.default_rng(0).choice(len(shares), 1 << 16, p=shares / shares.sum())
+    targets[targets] = targets.copy()
+    net = mb.Network.from_successors(targets)
+    found, exact = sample(net, samples=4000), mb.basins(net)
+    counted = -(found.weights * np.log(found.weights)).sum()
+    assert found.entropy_interval[0] < exact.entropy < found.entropy_interval[1]
+    assert abs(found.entropy - exact.entropy) < abs(counted - exact.entropy) / 2
+    seen = exact.basin_of(np.array([attractor.states[0] for attractor in found.attractors]))
+    assert found.unseen == pytest.approx(1 - exact.weights[seen].sum(), abs=0.03)
 
 
 def test_far_more_attractors_than_samples():
@@ -189,35 +148,22 @@ def test_a_slow_transient_is_not_taken_for_an_attractor():
     assert found.unsettled > 0.2
 
 
-def test_large_attractors_are_proved_or_left_unsettled(monkeypatch):
+def test_large_attractors_are_proved_or_left_unsettled():
     lines = [f"x{i}, !x{i} & on" for i in range(20)] + ["on, on", "y, x0 & x1", "z, y & !y"]
     net = mb.parse("\n".join(lines))
-    if is_installed():
-        found = sample(net, update="asynchronous", samples=256)
-        assert found.trap_spaces == (("*" * 20 + "1*0", 0.5),)
-        assert (found.n_attractors, found.unsettled, found.entropy) == (2, 0, LN2)
-    monkeypatch.setattr("markovbn.attractors.symbolic.process.is_installed", lambda: False)
-    assert sample(net, update="asynchronous", samples=256).unsettled == 0.5
+    found = sample(net, update="asynchronous", samples=256)
+    assert found.trap_spaces == (("*" * 20 + "1*0", 0.5),)
+    assert (found.n_attractors, found.unsettled, found.entropy) == (2, 0, LN2)
+    low, high = pickle.loads(pickle.dumps(found)).activity_intervals["y"]
+    assert low < 0.125 < high < low + 0.1
+    # Decision diagrams need one rule a node, which unequal rates rule out.
+    assert sample(net, update="asynchronous", rates={"y": (1, 2)}, samples=256).unsettled == 0.5
 
 
-@pytest.mark.skipif(not is_installed(), reason="needs the symbolic extra")
-@given(table_strategy(6, 3), st.integers(0, 63))
-def test_a_proof_succeeds_just_where_a_trap_space_has_one_attractor(tables, state):
-    from markovbn.attractors.symbolic.diagrams.reachability import recurrent_state
-    from markovbn.attractors.symbolic.diagrams.space import Blueprint, Space
-
-    net, n = mb.Network.from_truth_tables(tables), len(tables)
-    diagrams = Space(Blueprint([r.circuit for r in net._rules], net._regulators, range(n), 1 << 22))
-    attractors = [
-        {packing.row_to_int(np.packbits(bits)) for bits in attractor.states}
-        for attractor in mb.basins(net, update="asynchronous").attractors
-    ]
-    for start in (state % 2**n, *map(min, attractors)):
-        free, on = Traps(make_scheme(net)).around(start)
-        inside = [states for states in attractors if all(s & ~free == on for s in states)]
-        found = recurrent_state(diagrams, free, start)
-        assert inside and (found is None or (len(inside) == 1 and found in inside[0]))
-        assert found is not None or len(inside) > 1 or start not in inside[0]
+def test_two_large_attractors_are_told_apart():
+    lines = [f"x{i}, !x{i}" for i in range(13)] + ["A, !B", "B, !A"]
+    found = sample(mb.parse("\n".join(lines)), update="asynchronous", samples=256)
+    assert sorted(space[-2:] for space, _ in found.trap_spaces) == ["01", "10"]
 
 
 def test_starts_seeds_and_pickles():
@@ -258,14 +204,15 @@ def test_a_slow_rule_widens_the_transient_interval():
     assert found.mean_transient < 1 < truth < found.transient_interval[1]
 
 
-@pytest.mark.parametrize("room", [1 << 23, 40], ids=["listed", "unlisted"])
+@pytest.mark.parametrize("strategies", [[], ["partial list"]], ids=["listed", "unlisted"])
 @pytest.mark.parametrize("update", ["synchronous", "asynchronous"])
-def test_activities_cover_all_attractors(update, room, monkeypatch):
-    monkeypatch.setattr("markovbn.attractors.sampling.method._LISTED_BYTES", room)
+def test_activities_cover_all_attractors(update, strategies):
     held = []
     for seed in range(6):
         net = nk_network(7, 1 + seed % 2, seed=seed)
-        found, exact = sample(net, update=update, samples=512), mb.basins(net, update=update)
+        with forcing(*strategies):
+            found = sample(net, update=update, samples=512)
+        exact = mb.basins(net, update=update)
         for name, (low, high) in found.activity_intervals.items():
             held.append(low <= exact.activity[name] <= high)
             assert low <= found.activity[name] <= high < low + 0.11
@@ -280,26 +227,47 @@ def test_a_start_with_probabilities():
     assert found.entropy_interval[0] < exact.entropy < found.entropy_interval[1]
 
 
-def tally_of(labels, inputs=0, room=5.0):
-    """Each row of `labels` is a group."""
-    groups = np.repeat(np.arange(len(labels)), len(labels[0]))
-    return Tally(StartDesign(20, {}, list(range(inputs)), room), groups, np.ravel(labels))
+def test_few_settings_of_many_inputs_allow_for_the_others():
+    """The transient, the entropy and A's activity differ from one setting to the next."""
+    gate = " & ".join(f"u{i}" for i in range(3))
+    net = mb.parse("\n".join([f"A, A & {gate}", *(f"v{i}, v{i}" for i in range(14))]))
+    exact, held = mb.basins(net), []
+    for seed in range(40):
+        found = sample(net, samples=256, seed=seed)
+        ends = found.entropy_interval, found.transient_interval, found.activity_intervals["A"]
+        truths = exact.entropy, exact.mean_transient, exact.activity["A"]
+        held.append([low <= x <= high for (low, high), x in zip(ends, truths, strict=True)])
+    assert (np.mean(held, axis=0) >= 0.9).all()
 
 
-def test_a_tally_of_few_settings_allows_for_the_others():
-    values = np.arange(8.0)
-    mean, (low, high) = tally_of(values.astype(int)[:, None], inputs=20).mean(values + 10)
-    between = stats.t.ppf(0.975, 7) * stats.sem(values)
-    assert (mean, high - mean, mean - low) == pytest.approx((13.5, *[between + 7 / 8] * 2), 1e-4)
+def test_the_unsettled_share_has_a_sampling_error_too():
+    """Where S is on, A waits 10^12 steps for its update. Its activity is then that of S."""
+    net, held = mb.parse("S, S\nA, S\nF, 0"), []
+    options = {"update": "asynchronous", "rates": {"F": 1e12}, "start": {"S": 0.6, "A": 0}}
+    for seed in range(30):
+        found = sample(net, samples=64, seed=seed, time_limit=0.04, **options)
+        assert found.unsettled > 0.3 and found.activity_intervals["S"] == (0.6, 0.6)
+        held.append(found.activity_intervals["A"][1] >= 0.6)
+    assert np.mean(held) >= 0.9
 
 
-def test_a_tally_of_equal_counts_is_not_sure_that_the_shares_are_equal():
-    estimate, (low, _) = tally_of([np.arange(1000) % 5]).entropy()
-    assert estimate - low == pytest.approx(1.96 * math.sqrt(4 / 2) / 1000, rel=0.01)
+def copies(source, count):
+    return [f"c0, {source}", *(f"c{i + 1}, c{i}" for i in range(count))]
 
 
-def test_a_tally_allows_for_any_end_of_what_is_unsettled():
-    tally = tally_of([np.arange(4000) % 4 - 1])
-    assert tally.entropy()[1][0] == pytest.approx(0.75 * math.log(3), abs=0.002)
-    values, intervals = tally.activity(np.zeros((1, 20)), np.array([0.25]))
-    assert (values[0], *intervals[0]) == pytest.approx((0, 0, 0.25 + 3 / 4000))
+def test_a_long_chain_in_a_large_attractor_has_its_activity_and_keeps_its_interval():
+    net = mb.parse("\n".join(["A, !A", "B, !B", *copies("A | B", 70)]))
+    found = mb.stationary(net, 0, update="asynchronous")
+    low, high = found.activity_intervals["c70"]
+    assert found.exact and low - 0.01 < 0.75 < high + 0.01 < low + 0.05
+    assert found.activity_intervals == found.basins.activity_intervals
+
+
+def test_a_slow_node_in_a_large_attractor_is_unknown_and_the_others_are_not():
+    lines = [f"x{i}, !x{i}" for i in range(13)] + ["slow, x0 | x1", "after, slow", "fast, x0 & x1"]
+    net = mb.parse("\n".join(lines))
+    with forcing("small blocks"):
+        found = sample(net, update="asynchronous", rates={"slow": 1e-9}, samples=64)
+        intervals = found.activity_intervals
+    assert intervals["slow"] == intervals["after"] == (0, 1) and math.isnan(found.activity["slow"])
+    assert intervals["fast"][0] < 0.25 < intervals["fast"][1] < 0.5

@@ -127,11 +127,14 @@ def is_from_start_alone(case, found):
 
 
 def compare_count(verdict, case, found, free):
-    """Samples count what they saw, and a start that alone is within reach what it leads to."""
+    """Only samples, and a start that alone is within reach, may give a least count."""
     count, truth = found.n_attractors, free.n_attractors
-    if found.exact and not is_from_start_alone(case, found):
+    if found.n_attractors_interval is None:
         verdict.equal("basins.n_attractors", count, truth)
-    verdict.require("basins.n_attractors", count <= truth, f"{count}, of only {truth}")
+    else:
+        may_be_partial = not found.exact or is_from_start_alone(case, found)
+        verdict.require("basins.n_attractors_interval", may_be_partial, "the count is partial")
+        verdict.require("basins.n_attractors", count <= truth, f"{count}, of only {truth}")
     if found.complete:
         verdict.equal("basins.complete", len(found.attractors), truth)
     elif found.exact:
@@ -262,9 +265,9 @@ def with_ends(name, value, interval):
 def summary_of_basins(found):
     return {
         "n_nodes": len(found.nodes),
-        "n_attractors": found.n_attractors,
         "max_transient": found.max_transient,
         "exact": found.exact,
+        **with_ends("n_attractors", found.n_attractors, found.n_attractors_interval),
         **with_ends("entropy", found.entropy, found.entropy_interval),
         **with_ends("mean_transient", found.mean_transient, found.transient_interval),
     }
@@ -405,10 +408,11 @@ def compare_row(verdict, case, row, truth, where, ending="", exact=True):
         column = measure + ending
         name = f"{case.function}.{'activity' if measure in case.watched else measure}{ending}"
         interval = interval_in(row, column)
-        if measure == "n_attractors":
-            counted = exact or (not case.may_sample and not math.isnan(row[column]))
-            allowed = row[column] == value if counted else ending or not row[column] > value
-            verdict.require(name, allowed, f"{where} {row[column]}, and should be {value}")
+        if measure == "n_attractors" and not math.isnan(row[column]):
+            low, high = interval or (row[column],) * 2
+            said = f"{where} {low} to {high}, and should be {value}"
+            verdict.require(name, float(low) <= float(value) <= float(high), said)
+            verdict.require(f"{case.function}.exact", not (exact and interval), f"{where} {column}")
         elif case.may_sample and not exact and math.isnan(row[column]) and interval is None:
             verdict.unknown(name)
         else:

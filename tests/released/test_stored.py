@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import shutil
 import sys
 from pathlib import Path
@@ -103,6 +104,8 @@ def check_estimate(old, new, key):
 
     The arms are taken half as long again, since one file has dozens of 95% intervals.
     """
+    # JSON has no infinity, so an interval without an upper end has null there.
+    new = new | {f"{key}_high": math.inf} if new[f"{key}_high"] is None else new
     value, low, high = (pd.Series(new[key + end]) for end in ("", "_low", "_high"))
     assert ((low - 1e-12 <= value) & (value <= high + 1e-12)).all(), key
     if f"{key}_interval" in new:

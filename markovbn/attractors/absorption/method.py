@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from markovbn._runtime.checks import Seed
 from markovbn._runtime.deadline import current_deadline, time_budget
 from markovbn._runtime.memory import memory_budget
 from markovbn._runtime.strategies import forced_strategies, is_forced
@@ -25,7 +26,9 @@ _WHOLE_SHARE = 0.7
 _QUICK_BYTES = 4e8
 
 
-def absorbing_basins(chain: Chain, start: Any = None, transients: bool = True) -> Basins:
+def absorbing_basins(
+    chain: Chain, start: Any = None, transients: bool = True, seed: Seed = None
+) -> Basins:
     """The basins of `chain` from `start`, which `start_distribution` reads.
 
     A network is reduced first, unless `transients` are wanted and its whole chain is within reach.
@@ -39,7 +42,7 @@ def absorbing_basins(chain: Chain, start: Any = None, transients: bool = True) -
 
     confined = start is not None and is_forced("start only")
     if is_forced("reduction"):
-        return reduced.reduced_basins(scheme, product, confined)
+        return reduced.reduced_basins(scheme, product, seed, confined)
     if confined:
         return reachable.reachable_basins(scheme, product)
     left = current_deadline().end - time.monotonic()
@@ -50,10 +53,10 @@ def absorbing_basins(chain: Chain, start: Any = None, transients: bool = True) -
     if len(net.core()) == n and len(net.parts()) == 1 and not (net.inputs or net.spread()[1]):
         everywhere = partial(whole_basins, chain, start)
     else:
-        everywhere = partial(reduced.reduced_basins, scheme, product)
+        everywhere = partial(reduced.reduced_basins, scheme, product, seed)
     from_start = []
     if reduced.never_changing(scheme, product):
-        from_start.append(partial(reduced.reduced_basins, scheme, product, confined=True))
+        from_start.append(partial(reduced.reduced_basins, scheme, product, seed, confined=True))
     if support_size(chain.nodes, product) <= reachable.MAX_STARTS:
         from_start.append(partial(reachable.reachable_basins, scheme, product))
     if not from_start:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from markovbn._runtime.checks import Seed, make_rng
+from markovbn._runtime.deadline import current_deadline, time_budget
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices
 from markovbn.attractors.absorption.decomposition import Decomposer, require_reducible
@@ -31,10 +33,13 @@ _MAX_JOINT_STARTS = 256
 _MAX_TRAP_SPACES = 256
 
 
-def reduced_basins(scheme: Scheme, start: ProductStart, confined: bool = False) -> Basins:
+def reduced_basins(
+    scheme: Scheme, start: ProductStart, seed: Seed = None, confined: bool = False
+) -> Basins:
     """Exact attractors, weights and basin sizes, but no transient times.
 
     If `confined`, only within the smallest trap space that holds the start, and without sizes.
+    The `seed` is for the activities, which are sampled if some attractors are not listed.
     """
     net = scheme.structure()
     held = never_changing(scheme, start) if confined else {}
@@ -68,7 +73,7 @@ def reduced_basins(scheme: Scheme, start: ProductStart, confined: bool = False) 
             f"{unlisted:,} of the {whole.count:,} attractors are left out of the list for lack of "
             "room or time. The entropy includes them. The activities are estimated from samples."
         )
-    locator, sampled = _Locator(whole, marks[rows], held), _SampledActivity(scheme, start)
+    locator, sampled = _Locator(whole, marks[rows], held), _SampledActivity(scheme, start, seed)
     return Basins(
         nodes=net.names,
         attractors=attractors,
@@ -165,16 +170,18 @@ class _Locator:
 class _SampledActivity:
     """Activities over attractors that are not all listed, sampled when first read."""
 
-    def __init__(self, scheme: Scheme, start: ProductStart) -> None:
+    def __init__(self, scheme: Scheme, start: ProductStart, seed: Seed) -> None:
         self._scheme, self._start = scheme, start.to_mapping() or None
+        self._seed, self._seconds = 0 if seed is None else seed, current_deadline().allowed
 
     @functools.cached_property
-    def _found(self) -> Basins:
-        return sampled_basins(self._scheme, self._start, None, np.random.default_rng(0))
+    def _found(self) -> tuple[Floats, Floats | None]:
+        with time_budget(self._seconds):
+            found = sampled_basins(self._scheme, self._start, None, make_rng(self._seed))
+            return found._activities()
 
     def values(self) -> Floats:
-        return np.array(list(self._found.activity.values()))[: len(self._found.nodes)]
+        return self._found[0]
 
-    def intervals(self) -> Floats:
-        ends = self._found.activity_intervals or {}
-        return np.array([ends[name] for name in self._found.nodes])
+    def intervals(self) -> Any:
+        return self._found[1]

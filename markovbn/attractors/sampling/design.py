@@ -38,13 +38,16 @@ class StartDesign(NamedTuple):
         The logarithm of the most attractors that one setting of the inputs can have.
     unsure : tuple of (list of int, Factor)
         The rest of the start: some nodes' positions, and their joint distribution.
+    steady : dict
+        Every node that keeps its value, with the probability that it starts on.
     """
 
     n: int
     given: dict[int, int]
     inputs: list[int]
     room: float
-    unsure: tuple[tuple[list[int], Factor], ...] = ()
+    unsure: tuple[tuple[list[int], Factor], ...]
+    steady: dict[int, float]
 
     @classmethod
     def of(cls, scheme: Scheme, start: Any) -> StartDesign:
@@ -58,8 +61,13 @@ class StartDesign(NamedTuple):
         steady = {node for node, rules in enumerate(choices_of(net)) if _keeps(node, rules)}
         idle = set(np.flatnonzero(scheme.update_odds == 0).tolist())
         deciding = deciding_nodes(net) if isinstance(net, Network) and not idle else set(range(n))
-        room = math.log(2) * len(deciding - (steady | idle) | drawn & (steady | idle))
-        return cls(n, given, sorted((steady | idle) - given.keys() - drawn), room, tuple(unsure))
+        steady |= idle
+        room = math.log(2) * len(deciding - steady | drawn & steady)
+        on = np.full(n, 0.5)
+        for names, states, probabilities in product.factors:
+            on[[place[name] for name in names]] = np.dot(probabilities, states)
+        inputs, shares = sorted(steady - given.keys() - drawn), {i: float(on[i]) for i in steady}
+        return cls(n, given, inputs, room, tuple(unsure), shares)
 
     def settings(self, samples: int, rng: np.random.Generator) -> Rows:
         """States to lay over random ones: every setting if they are few, else √samples of them."""

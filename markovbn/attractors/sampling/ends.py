@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from markovbn._runtime.deadline import current_deadline
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.sampling.packing import keys_of
@@ -77,6 +80,12 @@ class Settler(Protocol):
         """The attractors with these smallest states."""
 
 
+def running_until(share: float) -> float:
+    """The `time.monotonic` at which a `share` of the time left will have passed."""
+    now = time.monotonic()
+    return now + share * (current_deadline().end - now)
+
+
 def step_work(program: Program) -> int:
     """About how many word operations one step of 64 lanes takes."""
     return len(program.code) // 3 + 16 * len(program.tables) // 2 + 4 * program.n
@@ -92,7 +101,7 @@ def in_calls(run: Callable[[int, int], object], steps: int, work: int) -> int:
 
     Each step takes `work`. Returns the steps that were begun.
     """
-    piece = max(1, _CALL_WORK // work)
+    piece = max(1, threshold(_CALL_WORK, "small blocks", 1 << 16) // work)
     for first in range(0, steps, piece):
         if run(first, min(steps, first + piece)):
             return min(steps, first + piece)

@@ -20,6 +20,7 @@ from markovbn.stats.counts import entropy_terms, likely_remainder
 from markovbn.stats.intervals import (
     RULE_OF_THREE,
     Interval,
+    allowing_for_rare,
     clopper_pearson,
     student,
     unsure_entropy,
@@ -84,7 +85,9 @@ class Tally:
         spread = self._by_group(shares * np.log(shares) ** 2) - self._by_group(entr(shares)) ** 2
         kinds = self._by_group(counts > 0)
         variances = spread.clip(0) / sizes + (kinds - 1).clip(0) / (2 * sizes**2)
-        lost = 1 - self._settled / self._drawn
+        # The share that does not settle is an estimate too, so it is taken at its upper end.
+        lost = clopper_pearson(self._drawn - self._settled, self._drawn)[:, 1]
+        lost[self._settled == self._drawn] = 0
         # What each group has at least and at most, wherever its unsettled trajectories end.
         least = (1 - lost) * seen
         most = np.minimum(least + unsure_entropy(lost, room), room)
@@ -109,15 +112,23 @@ class Tally:
         mean = float(means.mean())
         return mean, (max(0.0, mean - margin), mean + margin)
 
-    def activity(self, on: Floats, unknown: Floats) -> tuple[Floats, Floats]:
-        """Each node's activity and interval, from each group's shares `on` and `unknown`."""
-        variances = on * (1 - on) / (self._drawn - 1).clip(1)[:, None]
-        half = np.array([self._margin(*node, 1.0) for node in zip(on.T, variances.T, strict=True)])
-        half += RULE_OF_THREE / self._drawn.sum()
-        means, lost = on.mean(axis=0), float(unknown.mean())
-        intervals = np.column_stack([means - half, means + half + lost]).clip(0, 1)
-        values = means / (1 - lost) if lost < 1 else np.full(len(means), np.nan)
-        values[self._design.inputs] = intervals[self._design.inputs] = 0.5
+    def activity(self, on: Floats, unknown: Floats, margins: Floats) -> tuple[Floats, Floats]:
+        """Each node's activity and interval, from its shares `on` and `unknown` in each group.
+
+        The low end takes all that is unknown as off, and the high end as on. Each has a sampling
+        error of its own, to which `margins` adds that of simulated attractors.
+        """
+        ends = []
+        for sign, shares in ((-1, on), (1, (on + unknown).clip(max=1))):
+            variances = shares * (1 - shares) / (self._drawn - 1).clip(1)[:, None]
+            half = [self._margin(*node, 1.0) for node in zip(shares.T, variances.T, strict=True)]
+            rare = RULE_OF_THREE / self._drawn.sum()
+            ends.append(shares.mean(axis=0) + sign * (np.hypot(half, margins) + rare))
+        known = 1 - unknown.mean(axis=0)
+        values = np.divide(on.mean(axis=0), known, np.full(len(known), np.nan), where=known > 0)
+        intervals = np.column_stack(ends).clip(0, 1)
+        for node, share in self._design.steady.items():
+            values[node] = intervals[node] = share
         return values.clip(0, 1), intervals
 
     def _by_group(self, values: np.ndarray) -> Floats:
@@ -134,5 +145,5 @@ class Tally:
             freedom = max(1, len(self._groups) - count)
             return float(student(freedom) * math.sqrt(variance))
         variance += undrawn * values.var(ddof=1) / count
-        rare = undrawn * max(step, float(np.ptp(values))) / count
-        return float(student(count - 1) * math.sqrt(variance) + rare)
+        half = float(student(count - 1) * math.sqrt(variance))
+        return allowing_for_rare(half, undrawn * max(step, float(np.ptp(values))), count)

@@ -13,19 +13,25 @@ from typing import Any, cast
 import numpy as np
 
 from markovbn._runtime.checkpoints import checkpoints
-from markovbn._runtime.deadline import current_deadline
 from markovbn._runtime.memory import require_memory
+from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Indices, Rows
 from markovbn.attractors.result import Basins
-from markovbn.attractors.sampling.activity import WANDERING, time_on
+from markovbn.attractors.sampling.activity import SampledActivities
 from markovbn.attractors.sampling.cycles import MAX_WINDOW, CycleSettler, SettlingLocator
 from markovbn.attractors.sampling.design import StartDesign
-from markovbn.attractors.sampling.ends import TOO_LARGE, UNSETTLED, Ends, Settler, worth_listing
+from markovbn.attractors.sampling.ends import (
+    TOO_LARGE,
+    UNSETTLED,
+    Ends,
+    Settler,
+    running_until,
+    worth_listing,
+)
 from markovbn.attractors.sampling.estimates import Tally
 from markovbn.attractors.sampling.proofs.closed import MAX_STATES
 from markovbn.attractors.sampling.proofs.settler import MemberLocator, RandomSettler
 from markovbn.attractors.sampling.transients import mean_transient
-from markovbn.attractors.sampling.walks import Walker
 from markovbn.attractors.symbolic.process import INSTALL, is_installed
 from markovbn.chain.schemes.base import Scheme
 from markovbn.network.network import Network
@@ -49,12 +55,6 @@ def make_settler(scheme: Scheme, rng: np.random.Generator) -> CycleSettler | Ran
     return RandomSettler(scheme, rng)
 
 
-def running_until(share: float = _RUNNING) -> float:
-    """The `time.monotonic` at which a `share` of the time left will have passed."""
-    now = time.monotonic()
-    return now + share * (current_deadline().end - now)
-
-
 def sampled_basins(
     scheme: Scheme,
     start: Any,
@@ -63,7 +63,7 @@ def sampled_basins(
 ) -> Basins:
     """Estimate the basins. If time runs out, the estimate rests on fewer trajectories."""
     net, design, settler = scheme.network, StartDesign.of(scheme, start), make_settler(scheme, rng)
-    until = running_until()
+    until = running_until(_RUNNING)
     if samples is None:
         settler.settle(design.starts(_PILOT, rng), running_until(0.25))
         affordable = _DEFAULT_WORK * _PILOT // max(1, settler.work)
@@ -78,14 +78,17 @@ def sampled_basins(
     tally = Tally(design, groups, labels)
     weights, intervals = tally.weights()
     listed = worth_listing(weights, lengths, design.n, _LISTED_BYTES)
+    if is_forced("partial list"):
+        listed = np.sort(listed[np.argsort(-weights[listed])[: (len(listed) + 1) // 2]])
     attractors = settler.attractors(states[listed], lengths[listed])
     entropy, entropy_interval = tally.entropy()
     timed = ~np.isnan(ends.steps)
+    # A random settler has the states of all its attractors at hand, listed or not.
+    known = listed if scheme.deterministic else np.flatnonzero(lengths > 0)
     numbers = np.full(len(states) + 1, -1)
-    numbers[listed] = np.arange(len(listed))
-    activity = tally.activity(
-        *time_on(Walker(scheme), ends, groups, numbers[labels], attractors, rng, running_until(0.5))
-    )
+    numbers[known] = np.arange(len(known))
+    at_hand = attractors if known is listed else settler.attractors(states[known], lengths[known])
+    activities = SampledActivities(scheme, tally, groups, ends, numbers[labels], at_hand, rng)
     spaces: tuple[tuple[str, float], ...] = ()
     locate: SettlingLocator | MemberLocator
     if isinstance(settler, RandomSettler):
@@ -94,6 +97,8 @@ def sampled_basins(
             (settler.spaces[states[i].tobytes()].pattern(design.n), float(weights[i]))
             for i in np.flatnonzero(lengths == TOO_LARGE)
         )
+        if spaces:
+            activities.add_spaces(settler, groups, ends)
     else:
         assert isinstance(net, Network)
         locate = SettlingLocator(net, attractors)
@@ -103,10 +108,6 @@ def sampled_basins(
         notes.append(
             f"{unlisted:,} of those seen, of weight {np.delete(weights, listed).sum():.3g}, "
             f"are left out of the list for lack of room{where}. The entropy includes them."
-        )
-    if spaces:
-        notes.append(
-            f"Activities within a trap space are those of runs of {WANDERING} sweeps or more there."
         )
     mean, transient_interval = math.nan, None
     if timed.all():
@@ -135,8 +136,8 @@ def sampled_basins(
         notes=tuple(notes),
         _unlisted=unlisted,
         _locate=locate,
-        _activity=activity[0],
-        _activity_intervals=activity[1],
+        _activity=activities.values if spaces else activities.values(),
+        _activity_intervals=activities.intervals if spaces else activities.intervals(),
     )
 
 

@@ -23,7 +23,7 @@ def attractor_lines(report: Report, top: int, width: int) -> list[str]:
     shown = [number for _, numbers in groups for number in numbers]
     others = found.n_attractors - len(shown)
 
-    title = counted(found.n_attractors, "attractor") + ("" if found.exact else " seen")
+    title = counted(found.n_attractors, "attractor") + found._count_qualifier()
     if others and shown:
         title += f"; {len(shown)} below" if groups[0][0] else f"; the {len(shown)} heaviest below"
     lines = textwrap.wrap(title + (" (--json and --csv give more)" if others else ""), width)

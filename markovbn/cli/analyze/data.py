@@ -104,7 +104,7 @@ def _figures(report: Report) -> dict[str, Any]:
         "exact": report.exact,
         "method": found.method,
         "error": found.error,
-        "n_attractors": found.n_attractors,
+        **_with_interval("n_attractors", found.n_attractors, found.n_attractors_interval),
         "complete": found.complete,
         **_with_interval("entropy", found.entropy, found.entropy_interval),
         "input_entropy": input_entropy(report),
@@ -146,7 +146,7 @@ def _columns(report: Report) -> dict[str, Any]:
 def _with_interval(name: str, value: Any, interval: Any) -> dict[str, Any]:
     if interval is None:
         return {name: value}
-    low, high = np.transpose(interval)
+    low, high = interval if isinstance(interval, tuple) else np.transpose(interval)
     return {name: value, f"{name}_low": low, f"{name}_high": high}
 
 

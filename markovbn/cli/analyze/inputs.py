@@ -59,7 +59,7 @@ def multistability(report: Report) -> Multistability:
     reached = np.bincount(of, weights, len(counts)) > 0
     several, seen = reached & (counts > 1), int(reached.sum())
     numbers = np.where(several, np.cumsum(several) - 1, -1)
-    whole = found.exact and len(values) == found.n_attractors
+    whole = found.n_attractors_interval is None and len(values) == found.n_attractors
     return Multistability(
         values[first[several]], counts[several], numbers[of[:listed]], seen, whole
     )

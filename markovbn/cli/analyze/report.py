@@ -237,7 +237,8 @@ def _drawn_conditions(report: Report) -> dict[str, int]:
         table = conditions(
             rest, inputs=varied, sample=_DRAWN_CONDITIONS, fallback=False, n_jobs=1, **options
         )
-        for *values, count in table["n_attractors"].dropna().reset_index().to_numpy(int).tolist():
+        counted = table.loc[table["exact"], "n_attractors"]
+        for *values, count in counted.reset_index().to_numpy(int).tolist():
             values_of = given | dict(zip(varied, values, strict=True))
             counts["".join(str(values_of[name]) for name in net.inputs)] = count
     return counts

@@ -47,6 +47,12 @@ def _lengths(basins: Basins) -> NDArray[np.int64]:
     return basins.attractors.lengths
 
 
+def _count(basins: Basins) -> int:
+    if basins.n_attractors_interval:
+        raise TooLargeError("only the attractors that this network's start reaches were counted")
+    return basins.n_attractors
+
+
 def _known(transient: float, basins: Basins) -> float:
     # As a missing value it would drop the slowest networks from the mean.
     if math.isnan(transient):
@@ -83,17 +89,15 @@ _SHARED: dict[str, Callable[..., Any]] = {
 SUPPLIED = ("seed", *_SHARED)
 
 _BUILT_IN: dict[str, Callable[..., Any]] = {
-    "attractors": lambda net, basins: basins.n_attractors,
+    "attractors": lambda net, basins: _count(basins),
     "entropy": lambda net, basins: basins.entropy,
-    "entropy_if_several": lambda net, basins: (
-        basins.entropy if basins.n_attractors > 1 else math.nan
-    ),
+    "entropy_if_several": lambda net, basins: basins.entropy if _count(basins) > 1 else math.nan,
     "mean_transient": lambda net, basins: _known(basins.mean_transient, basins),
     "max_transient": lambda net, basins: _known(basins.max_transient, basins),
     "mean_length": lambda net, basins: _lengths(basins).mean(),
     "max_length": lambda net, basins: _lengths(basins).max(),
-    "one_attractor": lambda net, basins: basins.n_attractors == 1,
-    "frozen": lambda net, basins: basins.n_attractors == 1 and _lengths(basins)[0] == 1,
+    "one_attractor": lambda net, basins: _count(basins) == 1,
+    "frozen": lambda net, basins: _count(basins) == 1 and _lengths(basins)[0] == 1,
     "sensitivity": lambda net: sensitivity(net),
     "wiring_excess": lambda net: excess(net),
     "frozen_nodes": lambda net, structure: len(structure.frozen),

@@ -15,6 +15,7 @@ from markovbn._runtime.strategies import is_forced, threshold
 from markovbn.attractors.methods import basins
 from markovbn.attractors.planning import DEFAULT_SECONDS
 from markovbn.attractors.result import Basins
+from markovbn.attractors.unreached import with_all_attractors
 from markovbn.chain.base import Chain
 from markovbn.chain.noise.flips import Noise
 from markovbn.chain.start import is_uniform
@@ -113,14 +114,18 @@ class ExactMethod:
             share = None if seconds is None else _BASINS_SHARE * seconds
             # With random steps, transient times take the whole chain that the reduction avoids.
             timed = network.scheme.deterministic or network.fits_whole
-            find = partial(basins, self.chain, start=self.start, _transients=timed)
+            find = partial(
+                basins, self.chain, start=self.start, seed=self.settings.seed, _transients=timed
+            )
             with time_budget(share):
                 if fallback:
-                    self.basins = find(time_limit=share, fallback=True, seed=self.settings.seed)
+                    self.basins = find(time_limit=share, fallback=True)
                 else:
                     self.basins = _before_transients(find, share)
         if not self.basins.exact:
             raise TooLargeError("the basins are themselves estimated")
+        if len(network.quiet) < len(network.whole):
+            self.basins = with_all_attractors(self.basins)
         return self.basins
 
     def _report(
@@ -131,7 +136,7 @@ class ExactMethod:
         **measures: Any,
     ) -> Stationary:
         notes = self.notes
-        if solved.classes > 1:
+        if solved.classes is not None and solved.classes > 1:
             origin = "a uniform" if self.start is None else "the given"
             notes += (
                 f"Nodes that never flip leave {solved.classes:,} closed classes, so the long run "

@@ -13,6 +13,7 @@ from markovbn._runtime.deadline import time_budget
 from markovbn._runtime.memory import memory_budget
 from markovbn.attractors.methods import basins
 from markovbn.attractors.result import Basins
+from markovbn.attractors.unreached import with_all_attractors
 from markovbn.chain.noise.flips import Noise, PerNode, make_noise, per_node
 from markovbn.chain.schemes import as_chain
 from markovbn.chain.schemes.defaults import rates_and_start
@@ -102,6 +103,7 @@ def stationary_limit(
                     time_limit=time_limit,
                     _transients=len(factors) <= _TIMED,
                 )
+            found = with_all_attractors(found)
             core = None if found.complete else CoreAttractors.of(chain.scheme, found, start)
             recurrent = core.recurrent if core else Recurrent.of(found.attractors, chain.scheme)
             weights = core.weights if core else found.weights

@@ -51,17 +51,9 @@ class StationaryLimit(Stationary):
 
     @cached_property
     def _activities(self) -> tuple[Floats, Floats | None]:
-        exact = self._sample is None
-        found = (
-            self._sample()
-            if self._sample
-            else replace(self.basins, weights=self.nu, _activity=None)
-        )
-        intervals = None if exact else found.activity_intervals
-        values = np.array([found.activity[name] for name in self.nodes])
-        return values, None if intervals is None else np.array(
-            [intervals[name] for name in self.nodes]
-        )
+        if self._sample:
+            return self._sample()._activities()
+        return replace(self.basins, weights=self.nu, _activity=None)._activities()
 
     def _columns(self) -> dict[str, Any]:
         return {"nu": self.nu, "order": self.orders}

@@ -12,6 +12,7 @@ from markovbn.attractors.attractor import spell
 from markovbn.attractors.methods import basins
 from markovbn.attractors.result import Basins
 from markovbn.attractors.sampling.method import sampled_basins
+from markovbn.attractors.unreached import with_all_attractors
 from markovbn.chain.schemes.base import Scheme
 from markovbn.chain.start import product_start
 from markovbn.errors import TooLargeError
@@ -43,7 +44,7 @@ class CoreAttractors:
             raise refusal
         chain = scheme.on(core).chain()
         own = basins(chain, start=product.marginal(chain.nodes).to_mapping(), _transients=False)
-        if not own.complete:
+        if not (own := with_all_attractors(own)).complete:
             raise refusal
         firsts = np.unpackbits(Recurrent.of(found.attractors, scheme).states, axis=1)
         listed = own._locate(firsts[:, core.positions]) if len(firsts) else np.zeros(0, np.int64)

@@ -1,41 +1,44 @@
 """The long-run activity of every node, from states of the core.
 
 A node that feeds no loop depends only on the recent history of the core. So the whole network is
-run from a stationary state of the core for just as long as its other nodes need to forget theirs.
+run from a stationary state of the core, for as long as it takes to prove that such a node has
+forgotten its own start. A node for which that takes too long has an unknown activity.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
-from graphlib import TopologicalSorter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from markovbn._runtime.types import Floats, Rows
+from markovbn.attractors.result import Basins
 from markovbn.attractors.sampling.design import StartDesign
 from markovbn.chain.noise.flips import Noise
 from markovbn.chain.schemes.base import Scheme
+from markovbn.errors import TooLargeError
+from markovbn.longrun.followers import forgetting_times
 from markovbn.longrun.sampling.budget import DEFAULT_WORK, Budget, Exhausted
 from markovbn.longrun.sampling.core import Core
 from markovbn.longrun.sampling.jumps.jumper import Jumper
 from markovbn.longrun.sampling.runs import BLOCKS, Runs
+from markovbn.network.expression.tokens import listed
 from markovbn.stats.intervals import share_intervals
 
 _DRAWS, _RUNS = 1 << 16, 2048
 
 
 class Draws(NamedTuple):
-    """States of the whole network, shape (runs, looks, bytes), from its long run if `mixed`."""
+    """States of all nodes, shape (runs, looks, bytes). If `mixed`, the core's are from π."""
 
     states: Rows
     mixed: bool
 
 
 class SampledActivities(NamedTuple):
-    """Each node's activity, shape (n,), with its 95% interval, shape (n, 2)."""
+    """Each node's activity or NaN, shape (n,), with its 95% interval, shape (n, 2)."""
 
     values: Floats
     intervals: Floats
@@ -67,6 +70,16 @@ def sampled_activities(
             runs.grow()
     budget.allow(0.8)
     return activities_of(scheme, noise, start, core, runs, rng, budget)
+
+
+def activities_without_noise(basins: Basins) -> SampledActivities | None:
+    """Those of `basins`, which need no runs; None if they are out of reach."""
+    try:
+        values, intervals = basins._activities()
+    except TooLargeError:
+        return None
+    intervals = np.column_stack([values, values]) if intervals is None else intervals
+    return SampledActivities(values, intervals, (), Draws(np.zeros((0, 0, 0), np.uint8), False))
 
 
 def enough_for_activities(runs: Runs) -> bool:
@@ -104,40 +117,57 @@ def _extend(
     budget: Budget,
 ) -> SampledActivities:
     """Count `bits`, shape (runs, looks, n), once the nodes outside the core have caught up."""
-    states, (count, looks, n) = np.packbits(bits, axis=2), bits.shape
-    others = sorted(set(range(n)).difference(core.positions, core.apart))
-    caught_up: list[Rows] = []
-    if others:
-        jumper, steps = Jumper(scheme, noise, rng, budget), _horizon(scheme, noise, core, others)
-        with suppress(Exhausted):
-            for part in np.array_split(rng.permutation(looks), min(looks, 16)):
-                starts = states[:, part].reshape(count * len(part), -1)
-                ends = jumper.run(starts, np.full((len(starts), 1), steps))
-                caught_up.append(ends.reshape(count, len(part), -1))
-    if caught_up:
-        states, others = np.concatenate(caught_up, axis=1), []
-    blocks = np.unpackbits(states, axis=2, count=n).reshape(BLOCKS, -1, n)
-    shares = blocks.mean(axis=1)
-    values, intervals = shares.mean(axis=0), share_intervals(shares, blocks[..., 0].size)
-    intervals[others if mixed else slice(None)] = 0, 1
-    design = StartDesign.of(scheme, start)
-    for node in set(core.whole.inputs).difference(*(nodes for nodes, _ in design.unsure)):
-        values[node] = intervals[node] = 0.5 if noise.q[node] else design.given.get(node, 0.5)
+    states, n = np.packbits(bits, axis=2), len(noise.q)
+    values, intervals = np.full(n, np.nan), np.tile([0.0, 1.0], (n, 1))
+    followers = set(range(n)).difference(core.positions, core.apart)
+    if mixed:
+        times, jumper = (
+            forgetting_times(scheme, noise, followers),
+            Jumper(scheme, noise, rng, budget),
+        )
+        for steps, later in ((0.0, states), _run_on(jumper, states, times, rng)):
+            nodes = np.flatnonzero(np.isnan(values) & (times <= steps))
+            blocks = np.unpackbits(later, axis=2, count=n)[..., nodes]
+            shares = blocks.reshape(BLOCKS, later[..., 0].size // BLOCKS, len(nodes)).mean(axis=1)
+            values[nodes] = shares.mean(axis=0)
+            intervals[nodes] = share_intervals(shares, later[..., 0].size)
+    for node, share in StartDesign.of(scheme, start).steady.items():
+        values[node] = intervals[node] = 0.5 if noise.q[node] else share
     if not mixed:
         note = "The runs did not mix, so the intervals of the activities rule nothing out."
-    elif others:
-        note = "The nodes that feed no loop are too slow to simulate; their activities are unknown."
+    elif unknown := [scheme.network.nodes[node] for node in np.flatnonzero(np.isnan(values))]:
+        note = f"The activities of {listed(unknown)} are unknown: they take too long to simulate."
     else:
-        note = f"Activities are estimated from {blocks[..., 0].size:,} simulated states."
-    return SampledActivities(values, intervals, (note,), Draws(states, mixed and not others))
+        note = f"Activities are estimated from up to {states[..., 0].size:,} simulated states."
+    return SampledActivities(values, intervals, (note,), Draws(states, mixed))
 
 
-def _horizon(scheme: Scheme, noise: Noise, core: Core, others: list[int]) -> float:
-    """The steps in which each node along the longest chain of `others` updates or is redrawn."""
-    reads = {node: core.whole.regulators[node].intersection(others) for node in others}
-    depths: dict[int, int] = {}
-    for node in TopologicalSorter(reads).static_order():
-        depths[node] = 1 + max((depths[source] for source in reads[node]), default=0)
-    updates = scheme.update_odds * (noise.alpha if noise.convention == "instead" else 1)
-    odds, depth = float(np.maximum(updates, 2 * noise.q)[others].min()), max(depths.values())
-    return depth if odds == 1 else (depth + 5 * math.sqrt(depth) + 12) / max(odds, 1e-290)
+def _run_on(
+    jumper: Jumper, states: Rows, times: Floats, rng: np.random.Generator
+) -> tuple[float, Rows]:
+    """The steps for which the budget allows to run on from `states`, and the states then.
+
+    One part of the states goes first, in stages, so that a node which is too slow costs only its
+    own activity. If that part reaches the longest of `times`, the others follow.
+    """
+    count, looks, width = states.shape
+    if not len(wanted := np.unique(times[(times > 0) & (times <= jumper.longest)])):
+        return 0.0, states
+    # Each stage is at least four times as long as the one before.
+    stages = [wanted[-1]]
+    for steps in wanted[::-1]:
+        if 4 * steps <= stages[0]:
+            stages.insert(0, steps)
+
+    def run(starts: Rows, steps: float) -> Rows:
+        rows = starts.reshape(-1, width)
+        return jumper.run(rows, np.full((len(rows), 1), steps)).reshape(count, -1, width)
+
+    first, *others = np.array_split(rng.permutation(looks), min(looks, 16))
+    done, parts = 0.0, [states[:, first]]
+    with suppress(Exhausted):
+        for steps in stages:
+            parts, done = [run(parts[0], steps - done)], steps
+        for part in others:
+            parts.append(run(states[:, part], done))
+    return done, np.concatenate(parts, axis=1)

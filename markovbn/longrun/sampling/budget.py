@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 
-from markovbn.attractors.sampling.method import running_until
+from markovbn.attractors.sampling.ends import running_until
 
 # Work is counted in word operations, a clock that is the same on every machine.
 WORK_A_SECOND = 3e9

@@ -36,8 +36,11 @@ class Core:
         Draws the starts of w within a condition.
     starts : StartDesign
         Draws the starts of noisy runs: uniform, as far as the long run cannot depend on them.
-    hidden : bool
-        Whether runs have to begin alike, so that they may all be stuck alike.
+    forgets : bool
+        Whether every node that flips can affect does itself flip, and so forgets its start.
+    may_be_stuck : bool
+        Whether some node other than an input never flips. All runs may then be held alike by a
+        wait that is far longer than they are.
     """
 
     def __init__(self, scheme: Scheme, noise: Noise, start: Any) -> None:
@@ -52,22 +55,25 @@ class Core:
         self.noise = Noise(noise.q[self.positions], noise.convention, self._idle(scheme, noise))
 
         nodes, q = self.scheme.network.nodes, self.noise.q
-        reached = [node for node in self.positions if noise.q[node]]
-        for node in reached:
-            reached += set(part.targets[node]).difference(reached)
+        reached = part.downstream(node for node in self.positions if noise.q[node])
         self.unreached = np.flatnonzero(~np.isin(self.positions, reached)).tolist()
         design = StartDesign.of(self.scheme, product.marginal(nodes).to_mapping())
-        steady = StartDesign.of(self.scheme, None).inputs if design.given else design.inputs
+        steady = design.steady
         self._leaning = {i: v for i, v in design.given.items() if i in steady and q[i]}
         inputs = sorted({*design.inputs, *self._leaning})
         self.flipping, self.held = [i for i in inputs if q[i]], [i for i in inputs if not q[i]]
         given = {node: value for node, value in design.given.items() if node not in inputs}
         self.design, self.k = design._replace(inputs=inputs, given=given), len(inputs)
         self.fixed_inputs = {node: value for node, value in given.items() if node in steady}
-        forgets = bool(noise.q[reached].all())
-        lasting = product.marginal([nodes[node] for node in self.unreached] if forgets else nodes)
-        self.starts = StartDesign.of(self.scheme, lasting.to_mapping())
-        self.hidden = not forgets and bool(self.starts.given.keys() - self.unreached)
+        self.forgets = bool(noise.q[reached].all())
+        lasting = [nodes[node] for node in self.unreached] if self.forgets else nodes
+        self.starts = StartDesign.of(self.scheme, product.marginal(lasting).to_mapping())
+        self.may_be_stuck = not steady.keys() >= set(np.flatnonzero(q == 0).tolist())
+
+    @property
+    def reached(self) -> Rows:
+        """The state in which just the nodes that flips can affect are on."""
+        return self.design.mask(set(range(self.n)).difference(self.unreached))
 
     @property
     def sweep(self) -> float:

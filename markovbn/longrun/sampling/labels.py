@@ -92,6 +92,10 @@ class Labeller:
         found = self(self._core.design.starts(len(settings), self._rng, settings))
         return found.keys.reshape(-1, each), float(1 - found.settled.mean())
 
+    def unsettled_keys(self, states: Rows) -> Indices:
+        """The key that unsettled states have in the condition of each of `states`."""
+        return _hash(self._core.conditions_of(states), np.zeros(len(states), bool))
+
     @property
     def needed(self) -> bool:
         """Whether anything is left to estimate: a condition has several attractors, and flips."""
@@ -128,7 +132,7 @@ class Labeller:
         if basins.complete:
             counts = np.bincount(core.numbers(self.firsts[self.possible]))
             return float(np.log(counts / 2 ** len(core.apart)).mean())
-        if basins.exact:
+        if basins.n_attractors_interval is None:
             counted = math.log(basins.n_attractors / 2 ** (core.k + len(core.apart)))
             return min(counted, core.design.room)
         return core.design.room
@@ -160,7 +164,7 @@ class Labeller:
 
 
 def _hash(states: Rows, settled: Mask) -> Indices:
-    words = np.pad(states, ((0, 0), (0, -states.shape[1] % 8))).view("<u8")
+    words = np.ascontiguousarray(np.pad(states, ((0, 0), (0, -states.shape[1] % 8)))).view("<u8")
     keys = np.where(settled, np.uint64(0x9E3779B97F4A7C15), np.uint64(0x632BE59BD9B4E019))
     for column in words.T:
         keys ^= column

@@ -16,20 +16,27 @@ import numpy as np
 
 from markovbn._runtime.checkpoints import checkpoints
 from markovbn._runtime.checks import Seed, check_count, check_limits, make_rng
-from markovbn._runtime.deadline import Deadline, time_budget
+from markovbn._runtime.deadline import Deadline, current_deadline, time_budget
+from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats
 from markovbn._runtime.warning import warn
 from markovbn.attractors import methods
 from markovbn.attractors.result import Basins
 from markovbn.attractors.sampling.design import sampled_start
-from markovbn.attractors.sampling.method import make_settler
+from markovbn.attractors.sampling.method import make_settler, sampled_basins
+from markovbn.attractors.unreached import lists_only_reached, with_unreached
 from markovbn.chain.noise.flips import PerNode, make_noise
 from markovbn.chain.schemes import make_scheme
 from markovbn.chain.schemes.base import Scheme
 from markovbn.chain.schemes.defaults import rates_and_start
+from markovbn.chain.start import is_uniform
 from markovbn.errors import InputError
 from markovbn.longrun.result import Stationary, start_note
-from markovbn.longrun.sampling.activities import activities_of, enough_for_activities
+from markovbn.longrun.sampling.activities import (
+    activities_of,
+    activities_without_noise,
+    enough_for_activities,
+)
 from markovbn.longrun.sampling.budget import Budget, Exhausted
 from markovbn.longrun.sampling.core import Core
 from markovbn.longrun.sampling.estimators.census import AllConditions
@@ -43,6 +50,8 @@ from markovbn.network.probabilistic import AnyNetwork
 
 _LEAST_STEPS, _LEAST_SECONDS = 256, 1e-3
 _BASINS_SECONDS = 20.0
+# The trajectories that seek the attractors which the start does not reach.
+_OTHER_STARTS = 4096
 # The activities get this long even if counting the basins has used up the time.
 _GRACE_SECONDS = 0.2
 # So few conditions are always counted, and up to so many if each can have enough looks.
@@ -88,13 +97,20 @@ def sampled_stationary(
             options = {"update": update, "rates": rates, "start": start, "seed": rng.spawn(1)[0]}
             seconds = min(_BASINS_SECONDS, (time_limit or math.inf) / 3)
             basins = methods.basins(model, fallback=True, time_limit=seconds, **options)
+        if core.noise.q.any() and not is_uniform(start) and lists_only_reached(basins):
+            others = _from_other_starts(scheme, start, core, rng.spawn(1)[0])
+            basins = with_unreached(basins, others)
         budget = Budget(steps)
         labels = Labeller(core, basins, rng, budget)
         runs = Runs(core, labels if labels.needed else None, rng, budget)
-        outcome = Outcome(core, basins, labels, runs, *_sample(core, labels, runs, rng, budget))
-        budget.allow(0.7, at_least=_GRACE_SECONDS)
-        activities = activities_of(scheme, noise, start, core, runs, rng, budget)
+        found = shares = None
+        if (activities := None if noise.q.any() else activities_without_noise(basins)) is None:
+            found, shares = _sample(core, labels, runs, rng, budget)
+            # `steps` counts only the runs, so the activities have a limit of their own.
+            (budget := Budget()).allow(0.7, at_least=_GRACE_SECONDS)
+            activities = activities_of(scheme, noise, start, core, runs, rng, budget)
 
+    outcome = Outcome(core, basins, labels, runs, found, shares)
     notes = outcome.notes()
     if labels.needed and not outcome.informative:
         warn(notes[0])
@@ -127,6 +143,14 @@ def _answers(basins: Basins, scheme: Scheme, start: Any) -> bool:
     return same and sampled_start(nodes, basins._start) == sampled_start(nodes, start)
 
 
+def _from_other_starts(scheme: Scheme, start: Any, core: Core, rng: np.random.Generator) -> Basins:
+    """Attractors that noise may lead to: all nodes that it reaches begin at random."""
+    names = scheme.network.nodes
+    kept = sampled_start(names, start).marginal(names[core.positions[i]] for i in core.unreached)
+    with time_budget(min(_BASINS_SECONDS, (current_deadline().end - time.monotonic()) / 4)):
+        return sampled_basins(scheme, kept.to_mapping(), _OTHER_STARTS, rng)
+
+
 def _compile(core: Core) -> None:
     """Load the kernels, which takes seconds at the first time on a machine, off the clock."""
     rng = np.random.default_rng(0)
@@ -148,6 +172,7 @@ def _sample(
         runs.begin()
         countable = np.clip(runs.affordable / _CENSUS_LOOKS, *_CENSUS)
         census = runs.stratified and core.k <= math.log2(countable)
+        census = not is_forced("drawn conditions") and census
         if census and labels.needed:
             estimator = AllConditions(core, labels, runs, budget)
         while budget.steps_left > runs.count or (runs.mixed and labels.needed and not found):

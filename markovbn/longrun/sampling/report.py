@@ -11,7 +11,6 @@ from markovbn._runtime.types import Floats
 from markovbn.attractors.result import Basins
 from markovbn.longrun.sampling.core import Core
 from markovbn.longrun.sampling.estimators.comparison import NARROW, Comparison
-from markovbn.longrun.sampling.jumps.jumper import ENDLESS
 from markovbn.longrun.sampling.labels import Labeller
 from markovbn.longrun.sampling.runs import Runs
 from markovbn.stats.intervals import Measured
@@ -59,8 +58,9 @@ class Outcome(NamedTuple):
         """‖ν - w‖ / K. If K is not exact, it lies between those seen and the most possible."""
         found, inputs = self._comparison(), self._inputs * _LN2
         seen = most = math.log(max(1, self.basins.n_attractors))
-        if not self.basins.exact:
-            seen = max(seen, inputs + math.log(max(1, found.attractors)))
+        if self.basins.n_attractors_interval:
+            # The unsettled states of a condition were counted as one attractor.
+            seen = max(seen, inputs + math.log(max(1, found.attractors - bool(found.unsettled))))
             most = max(seen, inputs + self.core.design.room + len(self.core.fixed_inputs) * _LN2)
         ends = zip(found.squares, (seen, most, seen), strict=True)
         return Measured(*(math.sqrt(square) * math.exp(-inputs / 2 - log) for square, log in ends))
@@ -75,7 +75,6 @@ class Outcome(NamedTuple):
         if self.listed is None or not self.informative:
             intervals[:] = 0, 1
         else:
-            intervals[:, 1] += self.found.unsettled if self.found else 0
             intervals[~labels.listed.settled] = 0, 1
         if labels.rivals is not None:
             shares[labels.rivals == 1] = intervals[labels.rivals == 1] = 1
@@ -107,14 +106,15 @@ class Outcome(NamedTuple):
         if self.labels.needed and self.informative and found is not None:
             notes += self._doubts(found)
         if not self.basins.exact:
+            notes.append("The attractors are those that sampling found, and w is an estimate too.")
+        if self.basins.n_attractors_interval:
             notes.append(
-                "The attractors are those that sampling found, and w is an estimate too. σ divides "
-                "by their number, of which only a least value is known."
+                "σ divides by the number of attractors, of which only a least value is known."
             )
-        if runs.jumper.patience < ENDLESS:
+        if runs.jumper.patience < runs.jumper.longest:
             notes.append(
                 f"Stretches without flips were cut to about {runs.jumper.patience:,.0f} steps, by "
-                "when the chain was seen to have settled within its attractor."
+                "when runs from opposite states were seen to have long agreed."
             )
         if not self.core.noise.q.all():
             notes.append("Some nodes never flip, so the long run may depend on the start.")

@@ -6,19 +6,26 @@ Each piece makes the runs 26% longer. At least the first quarter of their length
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from markovbn._runtime.memory import require_memory
 from markovbn._runtime.types import Floats, Indices, Rows
-from markovbn.chain.noise.flips import Noise
+from markovbn.attractors.sampling.opposites import Opposites
+from markovbn.longrun.sampling.agreement import (
+    PAIRS,
+    runs_agree,
+    settling_steps,
+    share_on,
+    uneven_durations,
+)
 from markovbn.longrun.sampling.budget import Budget
 from markovbn.longrun.sampling.core import Core
-from markovbn.longrun.sampling.jumps.jumper import ENDLESS, Jumper
+from markovbn.longrun.sampling.jumps.jumper import Jumper
 from markovbn.longrun.sampling.labels import Labeller
 from markovbn.stats.mixing import have_mixed
-from markovbn.stats.occupancy import ENOUGH_SWITCHES
 
 # Runs are cut into this many independent blocks, whose spread gives the intervals.
 BLOCKS = 32
@@ -61,14 +68,16 @@ class Runs:
         self._core, self._labels, self._rng, self._budget = core, labels, rng, budget
         self.jumper = Jumper(core.scheme, core.noise, rng, budget)
         self.length = self.burn_in = self.work = self.affordable = 0.0
-        self.mixed, self.count, self._switches, self._kept = False, 0, 0, _HALF
+        self.mixed, self.count, self._kept = False, 0, _HALF
         self._pieces: list[Piece] = []
 
     def begin(self) -> None:
         """Choose the number of runs, and their starts."""
         core, budget, noisy = self._core, self._budget, np.count_nonzero(self._core.noise.q)
         if not core.scheme.deterministic:
-            self.jumper.patience = _patience(core, self.jumper.mean_gap, self._rng, budget)
+            # A number of steps does not limit this search, so it then gets the default work.
+            own = budget if budget.steps is None else Budget()
+            self.jumper.patience = settling_steps(core, self.jumper, self._rng, own)
         # The steps in which a typical node flips once, or else in which most transients end.
         unit = noisy / core.noise.q.sum() if noisy else 64 * core.sweep
         self._gap = max(unit / 2, min(core.sweep, 4 * unit), 2)
@@ -107,7 +116,6 @@ class Runs:
         self.length, self._end = self._end, self._end * _GROWTH
         self.work += budget.work - before
         budget.simulated += self.count * steps
-        self._switches += int(np.count_nonzero(np.diff(piece.keys)))
         had_mixed, self.mixed = self.mixed, self._judge()
         self._kept = min(self._kept + 1, _KEPT) if had_mixed and self.mixed else _HALF
         self.burn_in = self.mixed * (self.burn_in if had_mixed else self.length)
@@ -125,17 +133,31 @@ class Runs:
         core, means = self._core, [piece.means for piece in self._pieces]
         if len(means) < _KEPT or self.length * core.noise.q[core.flipping].min(initial=1) < 1:
             return False
-        if core.hidden and self._labels and self._switches < ENOUGH_SWITCHES:
+        if not have_mixed(np.mean(means[:_HALF], axis=0), means[-1], self.mixed):
             return False
-        return have_mixed(np.mean(means[:_HALF], axis=0), means[-1], self.mixed)
+        if self.mixed or not core.may_be_stuck:
+            return True
+        states = self._states[self._rng.permutation(self.count)[:PAIRS]]
+        opposites = self._opposites.of(states, self._budget.until)
+        return runs_agree(self.jumper, states, opposites, self.length, self._rng)
+
+    @cached_property
+    def _opposites(self) -> Opposites:
+        noisy = np.flatnonzero(self._core.noise.q).tolist()
+        return Opposites(self._core.scheme, noisy, self._core.unreached, self._rng)
 
     def _starts(self) -> Rows:
-        """Pairs of runs agree on what noise never reaches. Some begin on listed attractors."""
+        """Pairs of runs agree on what noise never reaches."""
         core, rng, labels = self._core, self._rng, self._labels
         states = core.starts.starts(self.count, rng)
-        if labels and len(labels.firsts) and not core.unreached and core.noise.q.all():
-            # An attractor that is hard to find may yet be harder to leave.
-            states[::8] = rng.choice(labels.firsts, len(states[::8]))
+        if core.forgets:
+            # An attractor that is hard to find may yet be harder to leave. So some runs begin with
+            # all nodes off or all on, and some on listed attractors.
+            chosen = states.copy()
+            chosen[2::32], chosen[3::32] = 0, 255
+            if labels and len(labels.firsts):
+                chosen[::8] = rng.choice(labels.firsts, len(states[::8]))
+            states ^= (states ^ chosen) & core.reached
         if self.stratified and core.held:
             bits = np.unpackbits(states, axis=1)
             bits[:, core.held] = np.arange(self.count)[:, None] >> 1 + np.arange(len(core.held)) & 1
@@ -144,11 +166,11 @@ class Runs:
         return states
 
     def _piece(self, starts: Rows, steps: float, looks: int) -> Piece:
-        count, budget, n = len(starts), self._budget, self._core.n
+        count, budget = len(starts), self._budget
         need = _KEPT * count * looks * 4 * (starts.shape[1] + 16)
         require_memory(need, f"keeping the states of {count:,} runs", "Give fewer steps.")
         began = budget.work
-        states = self.jumper.run(starts, _uneven(steps / looks, (count, looks), self._rng))
+        states = self.jumper.run(starts, uneven_durations(steps / looks, (count, looks), self._rng))
         watched, keys, unsettled = [states], np.zeros((count, looks), np.uint64), 0
         if self._labels:
             running = budget.work - began
@@ -163,32 +185,5 @@ class Runs:
             self._gap = float(np.clip(balanced, *self._gaps))
         stride = -(-looks // _WATCHED_LOOKS)
         return Piece(
-            states, keys, unsettled, np.hstack([_means(w[:, ::stride], n) for w in watched])
+            states, keys, unsettled, np.hstack([share_on(w[:, ::stride]) for w in watched])
         )
-
-
-def _uneven(mean: float, shape: tuple[int, int], rng: np.random.Generator) -> Floats:
-    """Random durations, so that no period of the chain keeps step with the looks."""
-    return np.floor(mean * rng.uniform(0.5, 1.5, shape) + rng.random(shape))
-
-
-def _means(states: Rows, n: int) -> Floats:
-    bits = np.unpackbits(states, axis=2)
-    return bits.sum(axis=1, dtype=np.uint8)[:, : max(n, 8)] / np.float32(states.shape[1])
-
-
-def _patience(core: Core, mean_gap: float, rng: np.random.Generator, budget: Budget) -> float:
-    """The steps without noise after which a random chain has long forgotten all that it can.
-
-    Pairs of runs part after two windows, by when they should be on their attractors, and are
-    judged over three more. The windows double until they pass, or no stretch would be cut anyway.
-    """
-    noiseless = Noise(np.zeros(core.n), "after")
-    jumper, window = Jumper(core.scheme, noiseless, rng, budget), 4 * core.sweep
-    while 8 * window < min(2 * mean_gap, ENDLESS):
-        firsts = jumper.run(core.starts.starts(256, rng), np.full((256, 1), 2 * window))[:, 0]
-        seen = jumper.run(np.repeat(firsts, 2, axis=0), _uneven(window / 8, (512, 24), rng))
-        if have_mixed(_means(seen[:, :8], core.n), _means(seen[:, 16:], core.n)):
-            return 8 * window
-        window *= 2
-    return ENDLESS

@@ -90,6 +90,10 @@ class RandomSettler:
             np.array([part.is_cycle for part in parts], bool),
         )
 
+    def free_nodes(self, corners: Rows) -> Rows:
+        """The free nodes of the `spaces` that have these smallest states."""
+        return ints_to_rows([self.spaces[corner.tobytes()].free for corner in corners], self._n)
+
     def _spaces_of(self, states: Rows, moved: Rows, until: float) -> list[Subspace]:
         """The trap space around each lane's last window; none if time runs out."""
         patterns = np.hstack([states & ~moved, moved])

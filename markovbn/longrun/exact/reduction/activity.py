@@ -49,9 +49,9 @@ def with_estimates(
 
     rng, draw = make_rng(network.settings.seed), _core_sampler(Planner(network, subchains))
     found = sampled_activities(network.scheme, network.noises[0], network.start, rng, draw)
-    if not found.draws.mixed:
-        warn(found.notes[0])
     known = ~np.isnan(exact)
+    if np.isnan(found.values[~known]).any():
+        warn(found.notes[0])
     values = np.where(known, exact, found.values)
     return values, np.where(known[:, None], exact[:, None], found.intervals)
 

@@ -34,11 +34,7 @@ def deciding_part(part: Subnetwork, table: AttractorTable) -> Subnetwork:
 
 def _without(part: Subnetwork, node: int) -> Subnetwork:
     """The nodes that do not depend on `node`."""
-    gone, pending = {node}, [node]
-    for source in pending:
-        pending += (new := set(part.targets[source]) - gone)
-        gone |= new
-    return part.upstream(part.rules.keys() - gone)
+    return part.upstream(part.rules.keys() - part.downstream([node]))
 
 
 class BasinPlanner(Planner):

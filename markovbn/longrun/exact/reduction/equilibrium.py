@@ -55,7 +55,7 @@ class ReducedEquilibrium:
     nu: Floats
     solved_by: str
     error: float
-    classes: int
+    classes: int | None
     products: int
     measures: dict[str, float]
 
@@ -114,7 +114,7 @@ class ReducedEquilibrium:
     def activities(self) -> tuple[Floats, Floats | None]:
         """The probability that each node is on, and the intervals if some are estimated."""
         if self.tree is None:
-            return np.array([self.basins.activity[name] for name in self.basins.nodes]), None
+            return self.basins._activities()
         with self.network.settings.limits():
             exact = exact_activities(self.network, self.subchains, self.tree.activity)
         if not np.isnan(exact).any():

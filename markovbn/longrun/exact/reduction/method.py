@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -10,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from markovbn._runtime.checkpoints import checkpoints
-from markovbn._runtime.types import Floats
 from markovbn.attractors.methods import basins
 from markovbn.attractors.result import Basins
+from markovbn.attractors.unreached import with_all_attractors
 from markovbn.errors import TooLargeError
 from markovbn.linalg.gth import EPS
 from markovbn.longrun.exact.chain import checked_error
@@ -22,9 +21,9 @@ from markovbn.longrun.exact.reduction.network import LARGE_WORK, NoisyNetwork
 from markovbn.longrun.exact.reduction.subchain import Subchain
 from markovbn.longrun.exact.reduction.table import AttractorTable
 from markovbn.longrun.exact.reduction.tree import SideBySide, basin_shares
+from markovbn.longrun.exact.reduction.unread import measures_with_inputs
 from markovbn.network.network import Network
 from markovbn.network.subnetwork import Subnetwork
-from markovbn.stats import measures
 
 _PROBES = 256
 
@@ -77,6 +76,7 @@ def reduced_equilibria(network: NoisyNetwork, found: Basins) -> list[ReducedEqui
 
     nus = listed = basin_shares(tree, table, by_phase)
     free = [] if census is found else network.free(network.whole.core())
+    on = [np.array([*map(share, free)]) for share in (network.start_share_on, network.share_on)]
     if census is not found:
         tree = SideBySide(len(network.whole), (tree, *map(planner.lone, free)))
         listed = basin_shares(tree, _table(found, network.whole), by_phase)
@@ -98,7 +98,7 @@ def reduced_equilibria(network: NoisyNetwork, found: Basins) -> list[ReducedEqui
                 error=checked_error(error, nu, network.settings.tol),
                 classes=tree.classes,
                 products=sum(each.products for each in solved),
-                measures={} if census is found else _measures(census.weights, nu, len(free)),
+                measures={} if census is found else measures_with_inputs(census.weights, nu, *on),
             )
         )
     return results
@@ -116,7 +116,7 @@ def _without_noise(network: NoisyNetwork, found: Basins) -> list[ReducedEquilibr
         nu=found.weights,
         solved_by="absorption",
         error=found.error + 8 * EPS,
-        classes=found.n_attractors,
+        classes=None if found.n_attractors_interval else found.n_attractors,
         products=0,
         measures=same,
     )
@@ -132,19 +132,10 @@ def _census(network: NoisyNetwork, found: Basins) -> tuple[Subnetwork, Basins]:
         return part, basins(Network.from_successors([0, 0]))
     if len(part) < len(network.whole):
         chain = network.scheme.on(part).chain()
-        census = basins(chain, start=network.start_on(part), _transients=False)
+        census = with_all_attractors(basins(chain, start=network.start_on(part), _transients=False))
         if census.complete:
             return part, census
     raise TooLargeError("the attractors are too many or too large to list")
-
-
-def _measures(weights: Floats, nu: Floats, free: int) -> dict[str, float]:
-    """The entropy and the distances, if `free` inputs cut each share into 2^free equal ones."""
-    return {
-        "entropy": measures.entropy(nu) + free * math.log(2),
-        "_total_variation": measures.total_variation(weights, nu),
-        "_sigma": measures.sigma(weights, nu) * 2 ** (-1.5 * free),
-    }
 
 
 def _without_free(network: NoisyNetwork) -> Subnetwork:

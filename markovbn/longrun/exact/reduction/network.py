@@ -84,8 +84,12 @@ class NoisyNetwork:
         return [node for node in inputs if node in self._on or node not in self.quiet]
 
     def free(self, part: Subnetwork) -> list[int]:
-        """The `unread` inputs that start uniform, so that each halves every w and every ν."""
-        return [node for node in self.unread(part) if self._on.get(node) == 0.5]
+        """The `unread` inputs that also start independently, and so split every w and ν alike."""
+        return [node for node in self.unread(part) if node in self._on]
+
+    def start_share_on(self, node: int) -> float:
+        """The probability that one of the `free` inputs is on at the start."""
+        return self._on[node]
 
     def simplified(
         self, part: Subnetwork, prune: Callable[[Subnetwork], Subnetwork]

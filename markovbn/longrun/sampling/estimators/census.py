@@ -60,14 +60,20 @@ class AllConditions:
         return self._found
 
     def listed(self) -> tuple[Floats, Floats]:
-        keys = self._labels.listed.keys
+        labels = self._labels
+        looks = self._looks[self._core.numbers(labels.firsts)].clip(1e-9)
+        own = self._within_condition(labels.listed.keys)
+        lost = self._within_condition(labels.unsettled_keys(labels.firsts))
+        intervals = share_intervals(own.replicates, looks)
+        if lost.whole.any():
+            intervals[:, 1] = share_intervals(own.replicates + lost.replicates, looks)[:, 1]
+        return own.whole, intervals
+
+    def _within_condition(self, keys: Indices) -> Jackknife:
+        """The share of its condition that each key has under ν."""
         places = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
-        seen = self._keys[places] == keys
-        replicates = self._size * self._nu.replicates[:, places] * seen
-        looks = self._looks[self._core.numbers(self._labels.firsts)]
-        return self._size * self._nu.whole[places] * seen, share_intervals(
-            replicates, looks.clip(1e-9)
-        )
+        scale = self._size * (self._keys[places] == keys)
+        return Jackknife(scale * self._nu.whole[places], scale * self._nu.without[:, places])
 
     def _draw_starts(self) -> None:
         """As many draws of w as there are looks, the same number in each block and condition."""
@@ -105,7 +111,8 @@ class AllConditions:
         rare = float(self._nu.whole[blocks == 1].sum())
         never = RULE_OF_THREE / (self._runs.count * self._runs.length / self._span())
         if exact is not None and (blocks > 0).all():
-            rare = never = 0.0
+            # The blocks show little of the variance of a share that some of them have not met.
+            rare, never = 0.0, never * bool((blocks < BLOCKS).any())
         room, known = self._labels.room, core.k * math.log(2)
         value, low, high = (each - known for each in jackknife.entropy(self._nu))
         value += rare * max(0.0, likely_remainder(once, twice) - 1)

@@ -15,7 +15,7 @@ from markovbn.longrun.sampling.core import Core
 from markovbn.longrun.sampling.labels import Labeller
 from markovbn.longrun.sampling.runs import BLOCKS, Runs
 from markovbn.stats.counts import Counts, Shares, entropy_terms, overlap_terms
-from markovbn.stats.intervals import Measured, clopper_pearson, margin
+from markovbn.stats.intervals import Measured, allowing_for_rare, clopper_pearson, margin
 
 # The draws of ν in a condition of level 0.
 FEWEST = 16
@@ -85,8 +85,11 @@ class Conditioned:
 
     def control(self) -> Measured:
         """The mean over all conditions of what level 0 subtracts from its entropy."""
-        mean, half = float(self.entropies.mean()), margin(self.entropies)
-        return Measured(mean, mean, mean).widened(*[0 if self._labels.weights else half] * 2)
+        mean, half = float(self.entropies.mean()), 0.0
+        if not self._labels.weights:
+            step = max(math.log(2), float(np.ptp(self.entropies)))
+            half = allowing_for_rare(margin(self.entropies), step, len(self.entropies))
+        return Measured(mean, mean - half, mean + half)
 
     def measure(self, level: int, count: int) -> Level:
         """Draw `count` more conditions for a level."""
@@ -134,10 +137,11 @@ class Conditioned:
                 trials[mine] = each
         keys, mine = np.sort(np.concatenate(seen)), labels.listed.keys
         hits = np.searchsorted(keys, mine, "right") - np.searchsorted(keys, mine)
-        pairs, inverse = np.unique(hits + 1j * trials[home], return_inverse=True)
-        intervals = clopper_pearson(pairs.real, pairs.imag)[inverse]
-        intervals[:, 1] += lost[home]
-        return hits / each, intervals
+        # Unsettled draws may yet join any attractor of their condition. Many have the same counts.
+        counts = [hits, hits + (lost * trials)[home].round(), trials[home]]
+        cases, inverse = np.unique(counts, axis=1, return_inverse=True)
+        ends = [clopper_pearson(cases[end], cases[2])[inverse.ravel(), end] for end in (0, 1)]
+        return hits / each, np.column_stack(ends)
 
     def _uniform(self, count: int) -> Rows:
         return self._core.conditions_of(self._core.design.starts(count, self._rng))

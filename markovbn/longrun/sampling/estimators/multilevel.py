@@ -24,7 +24,7 @@ from markovbn.longrun.sampling.estimators.conditioned import FEWEST, Conditioned
 from markovbn.longrun.sampling.labels import Labeller
 from markovbn.longrun.sampling.runs import BLOCKS, Runs
 from markovbn.stats.counts import distance_between, largest_remainder, likely_remainder
-from markovbn.stats.intervals import RULE_OF_THREE, Measured, margin
+from markovbn.stats.intervals import RULE_OF_THREE, Measured, allowing_for_rare, margin
 
 # The conditions that the control variate, level 0 and any other level begin with.
 _FIRST_CONDITIONS = (1024, 256, 32)
@@ -132,24 +132,25 @@ class Multilevel:
     def _up_to(self, top: int) -> Comparison:
         levels, lean = self._levels[: top + 1], self._core.lean
         # Conditions that are too rare to be drawn may differ from all that were.
-        rare = 1 / len(levels[0].entropy)
+        count = len(levels[0].entropy)
         seen = self._draws.control().value + sum(level.entropy.mean() for level in levels)
-        half = math.hypot(*self._margins("entropy", top)) + rare * float(
-            1 + np.ptp(levels[0].entropy)
-        )
+        step = max(math.log(2), float(np.ptp(levels[0].entropy)))
+        half = allowing_for_rare(math.hypot(*self._margins("entropy", top)), step, count)
         likely, largest = self._remainders(top)
         entropy = Measured(seen + min(likely, largest), seen - half, seen + largest + half)
 
         upper = sum(level.upper.mean() for level in levels)
-        lower, half = upper - self._gap(top), math.hypot(*self._margins("upper", top)) + rare
+        lower, half = upper - self._gap(top), math.hypot(*self._margins("upper", top))
         if not top:
-            half = max(half, _margin_in_blocks(levels[0].upper - levels[0].gap) + rare)
+            half = max(half, _margin_in_blocks(levels[0].upper - levels[0].gap))
+        half = allowing_for_rare(half, 1.0, count)
         distance = distance_between(
             Measured(lower, lower - half, 1), Measured(upper, 0, upper + half)
         )
 
         squares = levels[0].squares
-        half, mean = _margin_in_blocks(squares) + rare * lean**2, float(squares.mean())
+        half = allowing_for_rare(_margin_in_blocks(squares), lean**2, count)
+        mean = float(squares.mean())
         return Comparison(
             entropy,
             distance,

@@ -34,8 +34,11 @@ from markovbn.longrun.sampling.jumps.lanes_kernels import (
     NoisyRules,
 )
 
-# After so many steps, the phase of any cycle that can be found is as good as uniform.
-ENDLESS = 2.0**48
+# After so many steps, the phase of any cycle that can be found is as good as uniform. Floats still
+# hold every whole number here, so they can draw any phase.
+_LONGEST_IN_STEP = 2.0**48
+# Without phases, only the kernel's 64-bit count of steps limits a stretch.
+_LONGEST = 2.0**59
 _LANES = 1024
 # With fewer steps than this between flips, skipping costs more than it saves.
 _SHORT_GAP = 24
@@ -52,13 +55,16 @@ class Jumper:
         The steps between two flips of any node.
     patience : float
         A stretch without flips of over twice this many steps is cut to between once and twice.
+    longest : float
+        The largest `patience` that the kernel can count, and its default.
     """
 
     def __init__(
         self, scheme: Scheme, noise: Noise, rng: np.random.Generator, budget: Budget
     ) -> None:
         self._walker = walker = Walker(scheme)
-        self._rng, self._budget, self.patience = rng, budget, ENDLESS
+        self._rng, self._budget = rng, budget
+        self.patience = self.longest = _LONGEST_IN_STEP if scheme.in_step else _LONGEST
         odds = scheme.draw_odds / (1 + noise.idle)
         # Updates that are left out are idle draws, or else flips of nodes outside the chain.
         rates = np.append(-np.log1p(-noise.q), 0 if len(odds) else math.log1p(noise.idle))
@@ -77,7 +83,7 @@ class Jumper:
             self.mean_gap,
             noise.convention == "instead",
             scheme.deterministic and sparse,
-            ENDLESS,
+            self.longest,
         )
         self._round_work = walker.step_work + 4 * walker.n + 64 * _MOVE_WORK * by_moves
 

@@ -1,13 +1,13 @@
 """How often the 95% intervals of a sampled ν hold the exact values.
 
-This takes about five minutes. With ``--keep FILE``, each run's outcome is appended to that file as
-it comes, and a later run takes up where the last one stopped.
+This takes about twenty minutes. With ``--keep FILE``, each run's outcome is appended to that file
+as it comes, and a later run takes up where the last one stopped.
 """
 
 import itertools
+import math
 import statistics
 import warnings
-from unittest import mock
 
 import numpy as np
 
@@ -15,10 +15,12 @@ import markovbn as mb
 from benchmarks.harness import publish, table
 from benchmarks.resuming import kept_rows, processor_clock
 from benchmarks.sampling import known, load
+from markovbn._runtime.strategies import forcing
 from markovbn.ensembles import loop, nk_network
-from markovbn.longrun.sampling import method
 
 SECONDS = 1.0
+# Each group repeats its cases with new seeds until it has this many runs.
+RUNS = 250
 # The answers are exact to about this.
 SLACK = 1e-8
 MEASURES = ("entropy", "total_variation", "sigma")
@@ -73,7 +75,7 @@ def with_second_rules(net, rng):
     return mb.parse("\n".join(lines))
 
 
-def degenerate(repeats):
+def degenerate():
     nets = [
         loop(2, "even"),
         loop(6, "even"),
@@ -81,7 +83,7 @@ def degenerate(repeats):
         mb.parse("\n".join(f"a{i}, b{i}\nb{i}, a{i} & u | !a{i} & !u" for i in range(2))),
         mb.parse("A, !B\nB, A & C\nC, !A | B"),
     ]
-    for net, q, _ in itertools.product(nets, (0.01, 1e-5), range(repeats)):
+    for net, q in itertools.product(nets, (0.01, 1e-5)):
         yield net, {"q": q}, None
 
 
@@ -91,21 +93,44 @@ def stuck():
         yield mb.parse("\n".join(lines)), {"q": q}, None
 
 
-def outcome(case, seed, sampled_w=False, multilevel=False, steps=None):
+def slow_nodes():
+    """Networks in which no fixed number of steps lets every node forget its start."""
+    latch, asynchronous = "A, A & U\nR, 1\nS, A & R\nT, !S", {"update": "asynchronous"}
+    for rates, convention in itertools.product(((0.01, 1), (1, 0.001)), ("after", "instead")):
+        options = {"rates": {"R": rates, "S": rates}, "convention": convention}
+        yield mb.parse(latch), {"q": 1e-4, **options, **asynchronous}, None
+    yield mb.parse(latch), {"q": {"A": 0.5, "S": 0.5, "U": 0.1}, "convention": "instead"}, None
+    for count, q in ((2, 1e-9), (4, 1e-7)):
+        coins = [f"k{i}, {value}, 0.5" for i in range(count) for value in (0, 1)]
+        every = " & ".join(f"k{i}" for i in range(count))
+        net = mb.parse("\n".join([*coins, f"L, L & !({every}), 1\nS, S | L & P, 1\nP, 0, 1"]))
+        yield net, {"q": {"L": q, "S": q, "P": q}}, None
+        yield net, {"q": {"S": 0.01, "P": 0.01}, "start": {"L": 1}}, None
+
+
+def narrow_starts():
+    for net, options, _ in small([0.01]):
+        if len(net.nodes) <= 11 and options["convention"] == "after":
+            start = "0" * len(net.nodes)
+            yield net, {**options, "start": start, "update": "asynchronous"}, None
+
+
+def outcome(case, seed, sampled_w=False, strategy=None, steps=None):
     """Whether each interval holds (for ν and the activities, the share that do), and widths."""
     net, options, row = case
     exact = mb.stationary(net, **options) if row is None else None
     noiseless = {key: options[key] for key in ("update", "rates", "start") if key in options}
     how = {"method": "sample", "samples": 1024, "seed": seed} if sampled_w else {}
-    basins = mb.basins(net, **noiseless, **how)
     limits = {"steps": steps} if steps else {"time_limit": SECONDS}
-    census = (0.5, 0.5) if multilevel else method._CENSUS
-    with (
-        warnings.catch_warnings(record=True, action="always", category=mb.MarkovBNWarning) as said,
-        mock.patch.object(method, "_CENSUS", census),
-        processor_clock(),
-    ):
-        found = method.sampled_stationary(net, **options, basins=basins, seed=seed, **limits)
+    with forcing(*[strategy] * bool(strategy), required=False):
+        basins = mb.basins(net, **noiseless, **how)
+        with (
+            warnings.catch_warnings(record=True, action="always") as said,
+            processor_clock(),
+        ):
+            found = mb.stationary(
+                net, **options, method="sample", _basins=basins, seed=seed, **limits
+            )
     result = {"warned": bool(said)}
     for name in MEASURES:
         if exact or name in row:
@@ -133,10 +158,13 @@ GROUPS = {
     "Up to 16 nodes, q = 0.01": (lambda: small([0.01]), {}),
     "Up to 16 nodes, q = 1e-5": (lambda: small([1e-5]), {}),
     "The same, both q, w sampled too": (lambda: small([0.01, 1e-5]), {"sampled_w": True}),
-    "The same, conditions sampled": (lambda: small([0.01, 1e-5], 2), {"multilevel": True}),
+    "The same, conditions sampled": (
+        lambda: small([0.01, 1e-5], 2),
+        {"strategy": "drawn conditions"},
+    ),
     "The same, w and conditions sampled": (
         lambda: small([0.01, 1e-5], 2),
-        {"multilevel": True, "sampled_w": True},
+        {"strategy": "drawn conditions", "sampled_w": True},
     ),
     "Up to 16 nodes, q = 0.01, `steps=100_000`": (lambda: small([0.01]), {"steps": 100_000}),
     "30 to 70 nodes, q = 0.01 and 1e-6": (lambda: published("large-noise"), {"sampled_w": True}),
@@ -145,7 +173,12 @@ GROUPS = {
         {"sampled_w": True},
     ),
     "Asynchronous or probabilistic, 8 nodes": (lambda: random_cases(48), {}),
-    "ν = w, uniform shares or one attractor": (lambda: degenerate(5), {"sampled_w": True}),
+    "ν = w, uniform shares or one attractor": (degenerate, {"sampled_w": True}),
+    "Slow rates, slow latches, nodes that never flip": (slow_nodes, {}),
+    "Asynchronous, from a start that reaches few attractors": (
+        narrow_starts,
+        {"strategy": "start only"},
+    ),
     "A switch that takes two or three flips at once": (stuck, {}),
 }
 
@@ -167,7 +200,10 @@ def main():
     done, keep = kept_rows()
     groups = {title: [] for title in GROUPS}
     for number, (title, (cases, options)) in enumerate(GROUPS.items()):
-        for index, case in enumerate(cases()):
+        cases = list(cases())
+        # Runs that never mix take all their time, and have nothing to average.
+        runs = 30 if title.startswith("A switch") else RUNS
+        for index, case in enumerate(cases * math.ceil(runs / len(cases))):
             if (key := f"{title} {index}") not in done:
                 keep(key, outcome(case, 1000 * number + index, **options))
             groups[title].append(done[key])
@@ -179,9 +215,10 @@ def main():
         f"""## Sampled ν
 
 `python -m benchmarks.sampled_nu`. How often the 95% intervals hold the exact value, with a new seed
-for each run and at most {SECONDS} s of one core. The models are published ones, but for the last
-three rows. Values that the sampler knows exactly, and gives correctly, are left out. A run that
-warns has intervals that rule nothing out. The last two columns are median half-widths.
+for each run and at most {SECONDS} s of one core. The models are published ones, but for the rows
+that describe a construction. Values that the sampler knows exactly, and gives correctly, are left
+out. A run that warns has intervals that rule nothing out. The last two columns are median
+half-widths. A true coverage of 95% shows as 92% to 98% in {RUNS} runs.
 
 {table([*header, "± h(ν)", "± total variation"], rows)}
 """,

@@ -58,17 +58,46 @@ def others(seeds):
     ]
 
 
+def hard_activities(title, net, options, truths, seeds):
+    """The share of the intervals that hold, for some nodes whose activities have a closed form."""
+    held = []
+    for seed in range(seeds):
+        found = mb.basins(net, update="asynchronous", method="sample", seed=seed, **options)
+        ends = found.activity_intervals
+        held += [ends[name][0] <= truth <= ends[name][1] for name, truth in truths.items()]
+    return [title, f"{len(held):,}", f"{statistics.mean(held):.1%}", "", ""]
+
+
+def built_to_break():
+    chain = ["A, !A", "B, !B", "c0, A | B", *(f"c{i + 1}, c{i}" for i in range(30))]
+    truths = {f"c{i}": 0.75 for i in (0, 10, 20, 30)}
+    title = "Each activity along a chain in an attractor too large to list"
+    yield hard_activities(title, mb.parse("\n".join(chain)), {"samples": 16_384}, truths, 60)
+    options = {"rates": {"F": 1e12}, "start": {"S": 0.6, "A": 0}, "samples": 64}
+    title = "An activity that unsettled trajectories decide"
+    yield hard_activities(title, mb.parse("S, S\nA, S\nF, 0"), options, {"A": 0.6}, 250)
+
+
+def few_settings(seeds):
+    """One setting in 8 has two attractors, and a sample of 16 settings may miss them all."""
+    net = mb.parse("\n".join(["A, A & u0 & u1 & u2", *(f"v{i}, v{i}" for i in range(14))]))
+    exact = mb.basins(net).entropy
+    return ((mb.basins(net, method="sample", samples=256, seed=s), exact) for s in range(seeds))
+
+
 def main():
     synchronous = "synchronous", "large"
     rows = [
         line("h(w), synchronous, 1,000 samples", weights(synchronous, 3, samples=1000)),
-        line("h(w), synchronous, 20,000 samples", weights(synchronous, 1, samples=20_000)),
-        line("h(w), synchronous, default", weights(synchronous, 1)),
+        line("h(w), synchronous, 20,000 samples", weights(synchronous, 3, samples=20_000)),
+        line("h(w), synchronous, default", weights(synchronous, 2)),
         line(
             "h(w), asynchronous, 2,000 samples",
-            weights(["asynchronous"], 2, samples=2000, update="asynchronous"),
+            weights(["asynchronous"], 10, samples=2000, update="asynchronous"),
         ),
+        line("h(w), where rare settings of the inputs differ, 256 samples", few_settings(250)),
         *others(3),
+        *built_to_break(),
     ]
     header = ["Estimate", "Runs", "Interval holds", "Mean error", "Median half-width"]
     publish(
@@ -76,8 +105,9 @@ def main():
         f"""## Sampled w
 
 `python -m benchmarks.sampling`. `method="sample"` on every published model whose entropy is in the
-reference answers, with a new seed for each run. Errors and widths are in nats. The last two rows
-are of the models of up to 22 nodes, and leave out activities of 0 and 1.
+reference answers, with a new seed for each run. Errors and widths are in nats. The rows of the
+mean transient and of each activity are of the models of up to 22 nodes, and leave out activities of
+0 and 1. The rows that describe a construction are of networks built to break the intervals.
 
 {table(header, rows)}
 """,

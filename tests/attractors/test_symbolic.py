@@ -30,9 +30,7 @@ from tests.strategies import forcing
 pytest.importorskip("oxidd")
 
 from markovbn.attractors.symbolic import worker
-from markovbn.attractors.symbolic.diagrams import (
-    recurrence,
-)
+from markovbn.attractors.symbolic.diagrams import recurrence
 from markovbn.attractors.symbolic.diagrams.space import Blueprint
 
 ROOT = Path(mb.__file__).parents[1]

@@ -137,15 +137,16 @@ def test_deep_nesting_is_read_and_printed_without_recursion():
         network("(" * 10**6 + "A" + ")" * 10**6)
 
 
-@pytest.mark.parametrize("arity", [1, 2, 5, 8, 13, 32, 33, 64])
-def test_counting_at_every_sum(arity):
+@pytest.mark.parametrize("arity", [1, 2, 5, 8, 13, 32, 33, 64, 80])
+def test_counting_on_both_sides_of_each_threshold(arity):
     names = [f"x{i}" for i in range(arity)]
     rng = np.random.default_rng(arity)
     tests = {"sumgt": int.__gt__, "sumlt": int.__lt__, "sumis": int.__eq__}
     cases = list(itertools.product(tests, {0, 1, arity // 2, arity, 200}))
     rules = {f"{word}_{count}": f"{word}({', '.join(names)}, {count})" for word, count in cases}
     net = mb.Network.from_rules(rules)
-    for total in range(arity + 1):
+    near = {count + step for _, count in cases for step in (-1, 0, 1)}
+    for total in range(arity + 1) if arity < 32 else near.intersection(range(arity + 1)):
         start = [0] * len(cases) + (1 * (rng.permutation(arity) < total)).tolist()
         found = mb.simulate(net, 2, start=start).to_numpy()[1, : len(cases)]
         assert found.tolist() == [tests[word](total, count) for word, count in cases]

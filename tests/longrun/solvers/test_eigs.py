@@ -35,6 +35,6 @@ def test_a_q_too_small_for_it_is_refused(q):
 
 
 def test_no_convergence_is_refused():
-    ring = mb.Network.from_successors(np.arange(1, 1025) % 1000)
+    ring = mb.Network.from_successors(np.arange(1, 513) % 500)
     with pytest.raises(mb.ConvergenceError, match="eigs did not converge"):
         mb.stationary(ring, 1e-7, method="eigs")

@@ -93,6 +93,7 @@ def test_summaries_and_annotations_are_no_steps(times, extra, place, turned):
     [
         ("gene,about,0h,1h,max/A,a kinase,0,1,1/B,unknown,1,1,1", ["01 11"]),
         ("gene,0h_1,0h_2,0h_mean,6h_1,6h_2,6h_mean/A,0,1,0.5,1,1,1", ["0 1", "1 1"]),
+        ("entrez,gene,0h,1h/7157,A,0,1/4193,B,1,1", ["01 11"]),
         ("run,A/a,0/a,1/a,1/b,1/b,1/b,0/Total,4", ["0 1 1", "1 1 0"]),
         ("gene,time,value/A,0,0/A,1,1/A,mean,0.5", ["0 1"]),
         ("gene,time,value,sd/A,0,0,0.1/A,1,1,0.2", ["0 1"]),
@@ -138,6 +139,8 @@ def test_a_first_row_of_gaps_is_kept(gap):
         ("GeneA,0.3,0.1,0.2/GeneB,0.5,0.7,0.1", ["GeneA", "GeneB"]),
         ("ORF,0,5,10/A,0.3,0.1,0.2/B,0.5,0.7,0.1", ["A", "B"]),
         ("A,0,1,1/time,0h,1h,2h/B,1,1,0", ["A", "B"]),
+        ("0h,1h,2h,gene/0,1,1,A/1,1,0,B", ["A", "B"]),
+        ("0,5,gene,10/0,1,A,1/1,1,B,0", ["A", "B"]),
         (",A/0h,0/1h,1/2h,1", ["A"]),
         ("time,T,A/0,9.1,0.5/1,4.2,0.1/2,3.9,0.7", ["T", "A"]),
         ("time,18S,28S/0,0,1/1,1,1/2,1,0", ["18S", "28S"]),
@@ -166,10 +169,16 @@ def test_a_label_that_may_be_a_node_is_noted(text, options):
 @pytest.mark.parametrize(
     ("text", "message", "options", "expected"),
     [
-        ("gene,1,1,2,2/A,0,1,1,1", "time=1 or replicate=1", {"time": 1}, ["0 1", "1 1"]),
-        ("gene,WT,WT,KO,KO/A,0,0,1,0", "time=1 or replicate=1", {"replicate": 1}, ["0 0", "1 0"]),
+        ("gene,1,1,2,2/A,0,1,1,1", "time= .* replicate= .* to 1", {"time": 1}, ["0 1", "1 1"]),
+        (
+            "gene,WT,WT,KO,KO/A,0,0,1,0",
+            "time= .* replicate= .* to 1",
+            {"replicate": 1},
+            ["0 0", "1 0"],
+        ),
         ("gene,0_1,0_2,6_1,6_2/A,0,1,1,1", "either order", {"time": False}, ["0 1 1 1"]),
         ("gene,0h,0h,6h/A,0,1,1", "replicate=", {"time": False}, ["0 1 1"]),
+        ("sample,A/0,0/1,1/0,1/1,1", "to 'sample'", {"time": "sample"}, ["0 1", "1 1"]),
         ("who,A/x,0/y,1/x,0/y,0", "replicate=", {"replicate": "who"}, ["0 0", "1 0"]),
         (
             "0,0,1/0,1,0/0,2,0/0,3,1/0,4,1/1,0,1/1,1,1/1,2,0/1,3,0/1,4,0",

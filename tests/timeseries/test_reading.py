@@ -161,6 +161,8 @@ def test_doubt_names_the_option_that_settles_it(text, message, options):
         ("A,B,C/0,1/1,0,1/1,1,1/0,0,0", "line 2: this row has 2 cells"),
         ("A,B/0,1/1,0,1/1,1/0,0", "line 3: this row has 3 cells"),
         ("A,B,C/0,x,x/1,0,1/1,1,1/0,0,0", "line 2: 'x'"),
+        ('gene,0h,1h/"A/B",0,1/C,1,1', "line 2: a quoted cell goes on"),
+        ("gene,time,value/A,0,inf/A,1,0/A,2,1/A,3,1", "line 2: 'inf'"),
         ("A,A/0,1", "line 1: 'A' in field 2 names a second node"),
         ("A,,B/0,1,1", "field 2 is no name"),
         ("A,0,1,1/B,1,1,0/Total,1,2,1", "line 3: 'Total' .* summary"),

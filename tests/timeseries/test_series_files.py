@@ -81,6 +81,11 @@ def test_events_are_binned_at_the_given_width(header):
     assert list(found.index) == [0, 0.1, 0.2, 0.3]
 
 
+def test_numbered_nodes_beside_a_pseudotime():
+    with pytest.warns(MarkovBNWarning, match="order of"):
+        assert read("7,9,dpt/1,0,0.7/0,0,0.2").to_dict("list") == {"7": [0, 1], "9": [0, 0]}
+
+
 def test_nodes_may_have_the_names_of_such_columns():
     assert list(read("time,Protein/0,0/1,1/2,1")) == ["Protein"]
     assert list(read("time,protein/0,5/1,9/2,3", binarize=4)) == ["protein"]
@@ -241,6 +246,7 @@ def test_arrays():
     [
         (lambda: io.StringIO("gene,time,value\nA,0,1\nB,0,1\nA,0,0"), "line 4.*replicate="),
         (lambda: io.StringIO("gene,time,r1,r2\nA,0,1,1\nA,1,1,0\nB,0,0,1"), "values_from="),
+        (lambda: io.StringIO("time,TR:EGF,DA:ALL,DV:A,DV:B\n0,0,0,1,1"), "MIDAS"),
         (lambda: io.StringIO(GEO[:-30]), "cut short"),
         (lambda: io.StringIO(GEO.replace("0.25", "oops")), "line 9"),
         (lambda: saved(np.savez, a=BITS, b=BITS), "variable="),

@@ -19,6 +19,7 @@ from markovbn.timeseries.reading.vocabulary import TIME
 
 # A variable is an array, or a list of arrays with one for each series.
 Variables = dict[str, Any]
+Arrays = list[np.ndarray]
 _MAT_HEADER, _MAT_COMPRESSED = 128, 15
 
 
@@ -105,7 +106,7 @@ def _chosen(variables: Variables, clocks: list[str], given: Reading) -> str:
     return found[0]
 
 
-def _stack(value: Any, kind: str, name: str) -> list[np.ndarray]:
+def _stack(value: Any, kind: str, name: str) -> Arrays:
     """The series of a variable. MATLAB stacks them along the last axis, and NumPy the first."""
     if not isinstance(value, list):
         value = [value] if value.ndim != 3 else list(np.moveaxis(value, -(kind == "mat"), 0))
@@ -127,9 +128,7 @@ def _is_vector(value: Any) -> bool:
     return _kind(value) in "biuf" and value.ndim == 1
 
 
-def _labelled(
-    matrix: np.ndarray, labels: list[np.ndarray], clocks: list[np.ndarray], given: Reading
-) -> tuple[Rows, Reading]:
+def _labelled(matrix: Any, labels: Arrays, clocks: Arrays, given: Reading) -> tuple[Rows, Reading]:
     """The matrix with its names above it and its times beside it, if their lengths tell which."""
     if fields := matrix.dtype.names:
         return as_rows([matrix[key] for key in fields], list(fields)), given
@@ -147,6 +146,6 @@ def _labelled(
     return rows, replace(given, header=True, time_along="rows")
 
 
-def _only_fitting(vectors: list[np.ndarray], lengths: tuple[int, ...]) -> list[np.ndarray]:
+def _only_fitting(vectors: Arrays, lengths: tuple[int, ...]) -> Arrays:
     fitting = [vector for vector in vectors if len(vector) in lengths]
     return fitting if len(fitting) == 1 else []

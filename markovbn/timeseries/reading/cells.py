@@ -200,11 +200,9 @@ def _decimal_mark(cells: Cells, separator: str) -> str:
     fits = {mark: np.array([_number(t, mark) is not None for t in cells.tokens]) for mark in ".,"}
     proofs = {".": fits["."] & ~fits[","], ",": fits[","] & ~fits["."]}
     doubtful = fits["."] & fits[","] & [bool({".", ","} & set(token)) for token in cells.tokens]
-    proved = [mark for mark in ".," if proofs[mark].any()]
     advice = "set decimal= (--decimal) to '.' or ','"
-    if len(proved) == 2:
-        rarer = min(proofs.values(), key=np.sum)
+    if (rarer := min(proofs.values(), key=np.sum)).any():
         raise cells.error(rarer[cells.codes], f"has another decimal mark than the rest; {advice}")
-    if not proved and doubtful.any():
+    if doubtful.any() and not (proofs["."] | proofs[","]).any():
         raise cells.error(doubtful[cells.codes], f"may be a fraction or thousands; {advice}")
-    return proved[0] if proved else "."
+    return "," if proofs[","].any() else "."

@@ -53,11 +53,10 @@ def _kind(data: bytes, given: Reading) -> str:
             raise given.error(f"this is {kind}")
     if data.startswith(b"PK\x03\x04"):
         members = Archive(data, given.source, MOST_BYTES).names
-        if all(member.endswith(".npy") for member in members):
-            return "npz"
-        if "xl/workbook.xml" in members:
-            return "xlsx"
-        raise given.error("this zip archive is neither .xlsx nor .npz; unpack or export it")
+        arrays_only = all(member.endswith(".npy") for member in members)
+        if not arrays_only and "xl/workbook.xml" not in members:
+            raise given.error("this zip archive is neither .xlsx nor .npz; unpack or export it")
+        return "npz" if arrays_only else "xlsx"
     if data.startswith(b"\x93NUMPY"):
         return "npy"
     old = str(given.source).lower().endswith(".mat") and b"\0" in data[:4]

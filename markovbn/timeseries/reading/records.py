@@ -110,8 +110,7 @@ class Records:
             return self.events
         if (names := self.table[self.names]).is_text.any():
             return self._is_label(self.names)
-        counts = is_counter(self.table[self.clock].numbers)
-        return names.is_whole and not names.is_bits and not counts
+        return names.is_whole and not (names.is_bits or is_counter(self.table[self.clock].numbers))
 
     def measurements(self, names: int) -> int | None:
         """The column of the values, if this is a long table."""
@@ -125,12 +124,11 @@ class Records:
                 unread = listed([repr(table.titles[i]) for i in numeric])
                 given.note(f"{unread} left out; values_from= (--values-from) chooses the values")
             return self.values
-        if len(numeric) == 1:
-            return numeric[0]
-        if given.names_from or (timed and words.SURELY_NAMES.match(table.titles[names])):
+        sure = given.names_from or (timed and words.SURELY_NAMES.match(table.titles[names]))
+        if sure and len(numeric) != 1:
             reason = "names the nodes of a long table; name the column of their values with "
             raise table.error(names, f"{reason}values_from= (--values-from), or names_from=False")
-        return None
+        return numeric[0] if len(numeric) == 1 else None
 
     def pivoted(self, names: int, values: int) -> Steps:
         """A column for each name, in order of first appearance. What is not listed is a gap."""
@@ -163,6 +161,8 @@ class Records:
             reason = "holds the times of events, and not values; give the width of a step, in the "
             raise table.error(self.clock or 0, f"{reason}same unit, with bin_width= (--bin-width)")
         row, node, times, names = self._events()
+        if not len(times):
+            raise self.given.error("there are no events")
         if (bad := np.isnan(times.numbers)).any():
             raise times.error(bad, "is not the time of an event")
         # An event on an edge belongs to the later bin, however 0.3 / 0.1 is rounded.
@@ -172,8 +172,7 @@ class Records:
         count, nodes = bins.max() - first + 1, len(names) if names else node.max() + 1
         require_memory((200 + 64 * nodes) * count * len(heads), f"{count:,.0f} bins", "Widen them.")
         grid = np.zeros((len(heads), int(count), 1 + nodes))
-        digits = 12 - int(np.floor(np.log10(width)))
-        grid[:, :, 0] = np.round((first + np.arange(int(count))) * width, digits)
+        grid[:, :, 0] = np.round((first + np.arange(count)) * width, 12 - int(np.log10(width) // 1))
         grid[series[row], (bins - first).astype(np.int64), 1 + node] = 1
         cells = read_cells(as_rows([grid.reshape(-1, 1 + nodes)], []), None, ".", [])
         groups = [table[i][np.repeat(heads, int(count))] for i in self.groups]

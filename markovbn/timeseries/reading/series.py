@@ -13,9 +13,8 @@ from markovbn.formats.text import Source
 from markovbn.timeseries import binarization
 from markovbn.timeseries.data import ENOUGH_TRANSITIONS
 from markovbn.timeseries.reading.cells import Cells, is_binary, read_cells
-from markovbn.timeseries.reading.columns import wide_steps
 from markovbn.timeseries.reading.files import read_tables
-from markovbn.timeseries.reading.orientation import orient
+from markovbn.timeseries.reading.layout import orient, wide_steps
 from markovbn.timeseries.reading.records import record_steps
 from markovbn.timeseries.reading.steps import to_frame
 from markovbn.timeseries.reading.table import Reading
@@ -152,9 +151,8 @@ def _joined(frames: Sequence[pd.DataFrame], sources: list[str | None]) -> pd.Dat
         if frame.index.nlevels > 1:
             labels = [f"{key}: {own}" for own in frame.index.get_level_values(0)]
         levels = [labels, frame.index.get_level_values(-1)]
-        names = ["replicate", frames[0].index.names[-1]]
-        parts.append(frame.set_axis(pd.MultiIndex.from_arrays(levels, names=names)))
-    return pd.concat(parts)
+        parts.append(frame.set_axis(pd.MultiIndex.from_arrays(levels)))
+    return pd.concat(parts).rename_axis(["replicate", frames[0].index.names[-1]])
 
 
 def _require_bits(cells: Cells, steps: int) -> None:

@@ -22,7 +22,7 @@ def to_frame(steps: Steps, breaks: Sequence[int], given: Reading) -> tuple[pd.Da
     times, series = (None, None) if steps.clock is None else _times(steps.clock, given)
     series = _replicates(steps.groups, series) if steps.groups else series
     if times is None and series is None and not steps.turned:
-        blocks = np.cumsum(np.append(False, np.isin(values.lines[1:, 0], breaks)))
+        blocks = np.cumsum(np.append(False, np.isin(values.lines[1:].max(1, initial=0), breaks)))
         if count := blocks[-1]:
             given.doubt(f"blank lines or repeated headers divide the rows into {count + 1} series")
             series = blocks
@@ -125,11 +125,9 @@ def _as_index(values: np.ndarray) -> pd.Index:
 
 def _are_sample_ids(labels: np.ndarray) -> bool:
     """Whether labels such as GSM105 or S7 name samples, and their numbers are no times."""
-    if all(map(words.ACCESSION.fullmatch, labels)):
-        return not all(map(words.DURATION.search, labels))
-    if not all(map(words.SAMPLE.fullmatch, labels)) or (numbers := numbered(labels)) is None:
-        return False
-    return bool((np.diff(numbers) != 1).any()) and len(set(numbers)) == len(numbers)
+    if all(map(words.SAMPLE.fullmatch, labels)) and (numbers := numbered(labels)) is not None:
+        return bool((np.diff(numbers) != 1).any()) and len(set(numbers)) == len(numbers)
+    return all(map(words.ACCESSION.fullmatch, labels)) and not words.DURATION.search(labels[0])
 
 
 def _split_labels(clock: Cells) -> tuple[np.ndarray, np.ndarray | None]:
@@ -142,11 +140,11 @@ def _split_labels(clock: Cells) -> tuple[np.ndarray, np.ndarray | None]:
         series = np.array([pattern.sub("", label, 1).strip(" _.-") for label in labels], object)
         times, series = (series, times) if pattern is words.NUMBERED_REPLICATE else (times, series)
         if 1 < len(set(times)) < len(labels):
-            if len(set(series)) in (1, len(labels)):
-                return times, None
-            if (single := ~pd.Index(series).duplicated(keep=False)).any():
+            # Labels that are all different name samples, and no series.
+            single = ~pd.Index(series).duplicated(keep=False)
+            if single.any() and not single.all():
                 raise clock.error(single, f"would be a series of one step; {advice}")
-            return times, series
+            return times, None if single.all() or len(set(series)) == 1 else series
     pairs = [match[1] for label in labels if (match := words.PAIR.fullmatch(label))]
     if 1 < len(set(pairs)) < len(pairs) == len(labels) and numbered(labels) is None:
         raise clock.error(True, f"may be a time and a replicate, in either order; {advice}")
@@ -154,16 +152,16 @@ def _split_labels(clock: Cells) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def _replicates(groups: list[Cells], more: np.ndarray | None) -> np.ndarray:
+    """Each step's series: its label in one column, or its labels in several, joined."""
     parts = []
     for column in map(filled_down, groups):
-        if column.strings[0] == "":
+        if not column.is_filled[0]:
             raise column.error(True, "names no replicate")
         distinct = column.is_whole and len(set(column.numbers)) == column.n_distinct
         parts.append(column.numbers.astype(np.int64) if distinct else column.strings)
     parts += [] if more is None else [more]
-    if len(parts) == 1:
-        return parts[0]
-    return np.array([", ".join(map(str, row)) for row in zip(*parts, strict=True)], object)
+    joined = (", ".join(map(str, labels)) for labels in zip(*parts, strict=True))
+    return parts[0] if len(parts) == 1 else np.fromiter(joined, object)
 
 
 def _repeats(times: pd.Index, samples: bool) -> np.ndarray | None:

@@ -82,22 +82,27 @@ def _split(line: str, number: int, given: Reading) -> Row:
     if '"' not in line:
         return line.split(None if given.separator == " " else given.separator)
     line = line.replace("\t", " ").strip() if given.separator == " " else line
+    reader = csv.reader([line, ""], delimiter=str(given.separator), skipinitialspace=True)
     try:
-        return next(csv.reader([line], delimiter=str(given.separator), skipinitialspace=True))
+        row = next(reader)
     except csv.Error as error:
         raise given.error(str(error), number) from None
+    if reader.line_num > 1:
+        raise given.error("a quoted cell goes on past the line's end; remove the break", number)
+    return row
 
 
 def _first_values(rows: list[Row], given: Reading) -> int:
-    """The first row that is mostly values, or follows a header and has no word above values."""
+    """The first row that is mostly values, or follows a header and has no names above values."""
     width, headed = _usual_width(rows), False
     sample = [row for row in rows[1 :: 1 + len(rows) // _SAMPLE] if len(row) == width]
     columns = enumerate(zip(*sample, strict=True))
     numeric = [j for j, own in columns if sum(map(is_value, own)) > sum(map(is_word, own))]
     for i, row in enumerate(rows):
         own = [row[j].strip() for j in numeric if len(row) == width]
-        fits = own and _filled(row) and not any(map(is_word, own)) and set(own) != {"-"}
-        if (headed and fits) or (_holds_values(row) and not _is_title(rows, i, width)):
+        named = set(own) == {"-"} or (any(map(is_word, own)) and not any(map(_is_number, own)))
+        fits = headed and own and _filled(row) and not named
+        if fits or (_holds_values(row) and not _is_title(rows, i, width)):
             return i
         headed |= bool(own) and all(own)
     raise given.error("found no row of values; to split the cells, set separator= (--separator)")
@@ -109,9 +114,13 @@ def _holds_values(row: Row) -> bool:
     words = sum(map(is_word, cells))
     if not words:
         return bool(set(cells) - {"-"})
-    # NO and NA can be names, so one truth value or gap at an end proves nothing.
-    ends = [is_value(cell) and not cell.isalpha() for cell in (cells[0], cells[-1])]
-    return 2 * words < len(cells) or ends[0] or (ends[1] and words <= _MOST_LABELS)
+    labelled = _is_number(cells[-1]) and words <= _MOST_LABELS
+    return 2 * words < len(cells) or _is_number(cells[0]) or labelled
+
+
+def _is_number(cell: str) -> bool:
+    """NO can be a name, so a truth value proves less than a number does."""
+    return is_value(cell) and not cell.isalpha()
 
 
 def _is_title(rows: list[Row], number: int, width: int) -> bool:

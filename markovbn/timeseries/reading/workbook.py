@@ -37,8 +37,7 @@ def sheet_text(data: bytes, given: Reading) -> str:
     _require_at_most(height * width, _MOST_CELLS, "cells", given)
     require_room(height, height * width, given.source)
     # A workbook stores a text once, however many cells show it.
-    size = sum(sum(map(len, row.values())) for row in rows.values())
-    require_within(size, given.source, MOST_BYTES)
+    require_within(sum(map(len, _texts(rows))), given.source, MOST_BYTES)
     lines = (rows.get(line, {}) for line in range(1, height + 1))
     return "\n".join("\t".join([row.get(i, "") for i in range(1, width + 1)]) for row in lines)
 
@@ -72,7 +71,7 @@ class Workbook:
     def chosen(self, sheet: str | int | None) -> Sheet:
         titles = list(self.paths)
         if sheet is None:
-            filled = filter(_has_values, map(self.sheet, self.visible))
+            filled = (s for s in map(self.sheet, self.visible) if any(map(is_value, _texts(s))))
             if (first := next(filled, None)) and next(filled, None):
                 reason = f"several of the sheets {listed(self.visible, 12)} have values; choose one"
                 raise self.given.error(f"{reason} with sheet= (--sheet)")
@@ -149,8 +148,8 @@ def _require_at_most(count: int, most: int, things: str, given: Reading) -> None
         raise TooLargeError(f"{given.source} has a sheet of more than {most:,} {things}")
 
 
-def _has_values(rows: Sheet) -> bool:
-    return any(any(map(is_value, row.values())) for row in rows.values())
+def _texts(rows: Sheet) -> Iterator[str]:
+    return (text for row in rows.values() for text in row.values())
 
 
 def _joined(text: Element) -> str:

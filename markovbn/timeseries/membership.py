@@ -45,10 +45,15 @@ def absorption_table(found: Basins, chain: Chain, states: Any) -> Floats:
     return table
 
 
+def sure_basins(found: Basins, states: Any) -> Indices:
+    """The attractor that each state is bound to reach; negative if there is no such listed one."""
+    return found._locate(states.astype(np.uint8))
+
+
 def _locate(found: Basins, chain: Chain, states: Any) -> tuple[Indices, Indices, Iterator[Floats]]:
     """The sure attractor of each step or -1, the undecided steps, and their odds of each."""
     distinct, numbers, _ = distinct_rows(states == 1)
-    located = found._locate(distinct.astype(np.uint8))[numbers]
+    located = sure_basins(found, distinct)[numbers]
     steps = np.flatnonzero((located == UNDECIDED) & found.exact)
     steps = steps[np.argsort(numbers[steps], kind="stable")]
 

@@ -94,9 +94,10 @@ def summary(report: dict[str, Any]) -> str:
     learnt = "q" in report
     if learnt:
         misread = report["measurement_noise"]
+        network = "the learnt network" + ("" if report["network_reliable"] else " (not reliable)")
         lines += [
-            f"h(ν) {nats('stationary_entropy')}, of the learnt network",
-            f"h(w) {nats('weight_entropy')}, of the learnt network",
+            f"h(ν) {nats('stationary_entropy')}, of {network}",
+            f"h(w) {nats('weight_entropy')}, of {network}",
             f"q {report['q']:.3g}, {f'{misread:.1%} of the bits misread, ' * (misread > 0)}"
             f"{report['undetermined']:.1%} of the rules undetermined, "
             f"{report['unvisited']:.1%} of the states unvisited",

@@ -29,34 +29,45 @@ class Excess(NamedTuple):
     events: Floats
 
 
+def count_in_contexts(events: Mask, counted: Mask, contexts: Mask) -> Floats:
+    """Each node's events and then its counted steps in each context, shape (2, n, contexts)."""
+    counts = np.zeros((2, events.shape[1], contexts.shape[1]))
+    for start in range(0, len(events), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        marks = np.array([(events[block] & counted[block]).T, counted[block].T], np.float32)
+        counts += marks @ contexts[block].astype(np.float32)
+    return counts
+
+
+def log_likelihood_ratio(
+    hits: Floats, expected: Floats, trials: Floats, all_hits: Floats, all_trials: Floats
+) -> Floats:
+    """Of one rate inside a context and another outside it, against the `expected` hits inside."""
+
+    def cells(inside: Floats) -> Floats:
+        outside = all_hits - inside
+        return np.array([inside, trials - inside, outside, all_trials - trials - outside])
+
+    return rel_entr(cells(hits), cells(expected).clip(1e-9)).sum(axis=0).clip(0)
+
+
 def excess(states: Bits, events: Mask, counted: Mask) -> Excess:
     """Test each node's `events`, at the `counted` steps, in each context; all are (steps, n).
 
     A context is a value of the node itself together with a value of one other node, or one of the
     commonest states.
     """
-    n = states.shape[1]
-    hits, trials = np.zeros((2, 2, n, 2 * n + _WHOLE_STATES))
     _, numbers, counts = distinct_rows(states)
-    ranks = np.argsort(np.argsort(-counts))[numbers]
-    for start in range(0, len(states), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        whole = ranks[block, None] == np.arange(_WHOLE_STATES)
-        others = np.hstack([states[block] == 0, states[block] == 1, whole]).astype(np.float32)
-        for value in (0, 1):
-            own = counted[block] & (states[block] == value)
-            trials[value] += own.T.astype(np.float32) @ others
-            hits[value] += (own & events[block]).T.astype(np.float32) @ others
+    whole = np.argsort(np.argsort(-counts))[numbers, None] == np.arange(_WHOLE_STATES)
+    others = np.hstack([states == 0, states == 1, whole])
+    by_value = [count_in_contexts(events, counted & (states == value), others) for value in (0, 1)]
+    hits, trials = np.stack(by_value, axis=1)
     known = counted & (states >= 0)
     all_hits, all_trials = (known & events).sum(axis=0)[:, None], known.sum(axis=0)[:, None]
     inside = hits / np.maximum(trials, 1)
     outside = (all_hits - hits) / np.maximum(all_trials - trials, 1)
-    usual = all_hits / np.maximum(all_trials, 1)
-    # The log-likelihood ratio of two rates against one.
-    gain = sum(
-        rel_entr(count, size * usual) + rel_entr(size - count, size * (1 - usual))
-        for count, size in ((hits, trials), (all_hits - hits, all_trials - trials))
-    )
+    expected = trials * all_hits / np.maximum(all_trials, 1)
+    gain = log_likelihood_ratio(hits, expected, trials, all_hits, all_trials)
     higher = (gain > np.log(hits.size / _SIGNIFICANCE)) & (inside > 1.5 * outside)
     higher &= hits >= _FEWEST_EVENTS
     rates, extra = (

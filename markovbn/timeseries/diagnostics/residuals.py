@@ -17,24 +17,18 @@ _SIGHTINGS, _PATTERNS = 20, 1000
 _JOINT, _UNEVEN, _MEMORY = 0.2, 0.08, 14
 
 
-def have_memory(residuals: Floats, steps: Indices, each_node: bool = False) -> bool:
-    """Whether departures follow each other, at any nodes or at the same one.
-
-    `residuals` has a row of mean 0 for each of the `steps`.
-    """
-    follows = np.flatnonzero(np.diff(steps) == 1)
-    terms = residuals if each_node else residuals.sum(axis=1, keepdims=True)
-    return _biased((terms[follows] * terms[follows + 1]).sum(axis=1), residuals)
+def have_memory(residuals: Floats, steps: Indices) -> bool:
+    """Whether departures follow each other. `residuals` has a row of mean 0 for each step."""
+    follows, sums = np.flatnonzero(np.diff(steps) == 1), residuals.sum(axis=1)
+    return _biased(sums[follows] * sums[follows + 1], residuals, _ERRORS, _CORRELATION)
 
 
-def come_together(residuals: Floats, *limits: float) -> bool:
+def _come_together(residuals: Floats) -> bool:
     """Whether departures at different nodes fall in the same step."""
-    return _biased(residuals.sum(axis=1) ** 2 - (residuals**2).sum(axis=1), residuals, *limits)
+    return _biased(residuals.sum(axis=1) ** 2 - (residuals**2).sum(axis=1), residuals, 3.5, _JOINT)
 
 
-def _biased(
-    products: Floats, residuals: Floats, errors: float = _ERRORS, least: float = _CORRELATION
-) -> bool:
+def _biased(products: Floats, residuals: Floats, errors: float, least: float) -> bool:
     if len(products) < 2:
         return False
     error, variance = products.std() / len(products) ** 0.5, (residuals**2).sum(axis=1).mean()
@@ -67,7 +61,7 @@ def unrecorded_nodes(data: Recording) -> list[str]:
     usual = np.median(rates.mean(axis=0))
     raised = (rates - 2 * usual) * np.sqrt(sizes) > 4 * np.sqrt(2 * usual)
     uneven = ((rates - usual) * raised).sum() > _UNEVEN * rates.sum()
-    if not uneven and not come_together(residuals, 3.5, _JOINT):
+    if not uneven and not _come_together(residuals):
         return []
     finer, sizes = _means(path[steps] * len(path) + path[steps - 1], after)
     gains = sizes * (rel_entr(finer, means) + rel_entr(1 - finer, 1 - means))

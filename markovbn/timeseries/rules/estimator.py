@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
-from functools import cached_property, reduce
+from dataclasses import replace
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from markovbn.errors import TooLargeError
 from markovbn.longrun.result import Stationary
 from markovbn.timeseries.base import GenerativeEstimator
 from markovbn.timeseries.data import ENOUGH_TRANSITIONS, Bits, Recording, distinct_rows
+from markovbn.timeseries.diagnostics.long_run import misplaced_time
 from markovbn.timeseries.labelling import Labelling
 from markovbn.timeseries.membership import absorption_table, memberships
 from markovbn.timeseries.rules.evidence import regulator_limits
@@ -27,15 +30,17 @@ from markovbn.timeseries.rules.posterior import Posterior
 _LEARNERS = {"synchronous": learn_synchronous, "asynchronous": learn_asynchronous}
 _TOLERATED_UNDETERMINED = 0.25
 _PATHS = 20
+# The long run is checked on the first so many steps, which bounds the cost of the simulations.
+_SIMULATED_STEPS = 50_000
 
 
 class RuleBasins(GenerativeEstimator):
     """Learn each node's rule and q, and take the exact basins of the learnt network.
 
     The model is x(t + 1) = f(x(t)), at all nodes or at one drawn at random, followed by
-    independent flips. Every node is recorded, but a value may be missing or misread. `fit` warns
-    when the data contradicts that. Each rule is the most probable among truth tables of any
-    regulators and short AND/OR formulas.
+    independent flips. Every node is recorded, but a value may be missing or misread. Each rule is
+    the most probable among truth tables of any regulators and short AND/OR formulas. `fit` then
+    tests the learnt network against the series, step by step and over time, and warns of a misfit.
 
     Parameters
     ----------
@@ -68,7 +73,8 @@ class RuleBasins(GenerativeEstimator):
         The probability that a recorded bit is wrong.
     network_reliable_ : bool
         Whether nothing was warned of but the counted shares. Then `weights_`, `stationary_` and
-        their intervals hold, even if `reliable_` is False.
+        their intervals hold, even if `reliable_` is False. If the network does not fit the series,
+        it is False, and the intervals of h(w) and h(ν) run from 0 to n ln 2.
     rules_ : DataFrame
         For each node: its regulators, its own q, the rows of its truth table, and how many of
         them are `undetermined`, since they were never seen or their votes were tied. Under
@@ -125,19 +131,17 @@ class RuleBasins(GenerativeEstimator):
             misread = check_number("measurement_noise", self.measurement_noise, 0, 0.49)
         self._seed = self._draw_seed()
         rng = np.random.default_rng(self._seed)
-        found = infer(data, _LEARNERS[self.update_], limits, misread, rng)
+        schemes = dict.fromkeys([self.update_, *(_LEARNERS if self.update == "auto" else ())])
+        found = infer(data, [_LEARNERS[scheme] for scheme in schemes], limits, misread, rng)
+        self.update_ = "synchronous" if found.model.shares is None else "asynchronous"
         self._model = found.model
         self._posterior = Posterior(found, self._nodes, self.update_, self._seed)
         self.network_, self.basins_ = self._posterior.network, self._posterior.basins
         self.weights_, self.weight_entropy_ = self.basins_.weights, self.basins_.entropy
         self._describe(found)
-        if not found.fits():
-            doubts.append(
-                f"the departures from the learnt {self.update_} rules are not independent flips, "
-                "so the rules and q may be wrong, and the basins are at best those that the "
-                "recorded nodes show. Record every node at every update; if the rules are "
-                'probabilistic or the convention is "instead", try HMMBasins'
-            )
+        misfit = self._misfit(found, rng)
+        self._fits = not misfit
+        doubts += misfit
         if self.undetermined_ > _TOLERATED_UNDETERMINED:
             doubts.append(
                 f"the data left {self.undetermined_:.0%} of the network undetermined; add series "
@@ -161,6 +165,26 @@ class RuleBasins(GenerativeEstimator):
                 "inputs fixed"
             )
         return Labelling(labels, len(self.weights_), counted)
+
+    def _misfit(self, found: Inferred, rng: np.random.Generator) -> list[str]:
+        """A warning if the series contradicts the learnt network, over time or step by step."""
+        model = replace(found.model, q=self._posterior.q)
+        path = found.drawn_states[:_SIMULATED_STEPS] == 1
+        first = np.diff(found.data.series[: len(path)], prepend=-1) > 0
+        findings = []
+        simulate_again = partial(model.rerun, path, first, rng)
+        if overall := misplaced_time(path, simulate_again, self.basins_, self._nodes):
+            findings.append(overall)
+        if stepwise := found.misfit:
+            findings.append(f"the departures from its rules are not independent flips ({stepwise})")
+        if not findings:
+            return []
+        return [
+            f"the learnt {self.update_} network does not fit the series: {'; '.join(findings)}. "
+            "So its rules, q, w and ν may be wrong, and the basins are at best those that the "
+            "recorded nodes show. Record every node at every update, under constant conditions; "
+            'if the rules are probabilistic or the convention is "instead", try HMMBasins'
+        ]
 
     def _describe(self, found: Inferred) -> None:
         learnt, nodes, before = found.learnt, self._nodes, found.states[found.steps]
@@ -199,13 +223,21 @@ class RuleBasins(GenerativeEstimator):
         It solves networks drawn from the posterior, when it is first read: 39 at a level of 95%.
         """
         check_is_fitted(self, "labels_")
+        if not self._fits:
+            return self._any_entropy()
         return self._posterior.stationary_interval(self.stationary_, self.level, self._least_arm())
 
     @cached_property
     def weight_entropy_interval_(self) -> tuple[float, float]:
         """An interval for h(w), from the same networks as `stationary_entropy_interval_`."""
         check_is_fitted(self, "labels_")
+        if not self._fits:
+            return self._any_entropy()
         return self._posterior.weight_interval(self.level, self._least_arm())
+
+    def _any_entropy(self) -> tuple[float, float]:
+        """The posterior takes the model for granted, so it bounds nothing once that has failed."""
+        return 0.0, self.n_features_in_ * math.log(2)
 
     def _least_arm(self) -> float:
         """Misread bits hide rare events from the learner, so it claims no more than counting."""
@@ -215,10 +247,13 @@ class RuleBasins(GenerativeEstimator):
     def weight_entropy_range(self, draws: int = 100) -> tuple[float, float]:
         """The lowest and highest h(w) among `draws` random fillings of the undetermined rows.
 
-        The regulators stay as they were learnt, and the range includes `weight_entropy_`.
+        The regulators stay as they were learnt, and the range includes `weight_entropy_`. If the
+        network does not fit the series, the range is that of all possible values.
         """
         check_is_fitted(self, "labels_")
         draws, rng = check_count("draws", draws, least=1), np.random.default_rng(self._draw_seed())
+        if not self._fits:
+            return self._any_entropy()
         found = [self.weight_entropy_]
         if self.rules_.undetermined.any():
             found += [self._posterior.filled_at_random(rng).entropy for _ in range(draws)]

@@ -1,11 +1,11 @@
-"""The Boolean Kalman filter with a limited beam."""
+"""The Boolean Kalman filter with a limited beam, and runs of its model."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from markovbn._runtime.jit import kernel_with, subkernel
+from markovbn._runtime.jit import kernel, kernel_with, subkernel
 
 
 @subkernel
@@ -28,6 +28,30 @@ def _trace(
         low, step = parents[low], step - 1
 
 
+@subkernel
+def _rule_value(rules: Any, node: int, states: Any, state: int) -> Any:
+    starts, regulators, offsets, tables = rules
+    row = 0
+    for k in range(starts[node], starts[node + 1]):
+        row = 2 * row + states[state, regulators[k]]
+    return tables[offsets[node] + row]
+
+
+@kernel
+def run_model(path: Any, first: Any, rules: Any, drawn: Any) -> None:
+    """Turn the flips in `path` into states. Its rows marked `first` are states already.
+
+    `drawn` has the node that updates at each step, or is empty under synchronous updating.
+    """
+    for step in range(1, len(path)):
+        if not first[step]:
+            for node in range(path.shape[1]):
+                if not len(drawn) or drawn[step] == node:
+                    path[step, node] ^= _rule_value(rules, node, path, step - 1)
+                else:
+                    path[step, node] ^= path[step - 1, node]
+
+
 @kernel_with(fastmath=True)
 def run_filter(
     values: Any, first: Any, rules: Any, shares: Any, odds: Any, beam: int, room: int, dice: Any
@@ -39,7 +63,6 @@ def run_filter(
     that the node is on given both. At most `room` states are stored; when they are used up, the
     path so far is drawn. `dice` has three uniform numbers a step.
     """
-    starts, regulators, offsets, tables = rules
     (steps, n), least = values.shape, 1 / beam
     path, logs = np.empty((steps, n), np.uint8), np.zeros(steps)
     states, weights = np.zeros((room, n), np.uint8), np.ones(room)
@@ -73,10 +96,7 @@ def run_filter(
             source[own] = state
             count += 1
             for node in range(n):
-                row = 0
-                for k in range(starts[node], starts[node + 1]):
-                    row = 2 * row + states[state, regulators[k]]
-                value = tables[offsets[node] + row]
+                value = _rule_value(rules, node, states, state)
                 if not len(shares):
                     updated[own, node] = value
                 elif value != states[state, node]:

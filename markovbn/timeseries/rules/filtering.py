@@ -9,14 +9,16 @@ them, and the memory is that of the series plus a fixed store of states.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from markovbn._runtime.strategies import threshold
-from markovbn._runtime.types import Floats
+from markovbn._runtime.types import Floats, Mask
 from markovbn.timeseries.data import Bits, Recording
 from markovbn.timeseries.rules.evidence import Candidate
-from markovbn.timeseries.rules.filter_kernels import run_filter
+from markovbn.timeseries.rules.filter_kernels import run_filter, run_model
 
 BEAM = 1024
 _STORED_STATES = 1 << 18
@@ -45,17 +47,30 @@ class StateSpaceModel:
         if_off = np.array([1 - self.misread, self.misread, 1])[:, None]
         recorded = before * if_on + (1 - before) * if_off
         odds = np.stack([np.log(recorded), before * if_on / recorded], axis=-1)
-        rules = (
-            np.cumsum([0, *(len(rule.regulators) for rule in self.rules)]),
-            np.array([node for rule in self.rules for node in rule.regulators], np.int64),
-            np.cumsum([0, *(len(rule.table) for rule in self.rules)]),
-            np.concatenate([rule.table for rule in self.rules]).astype(np.uint8),
-        )
         shares = np.zeros(0) if self.shares is None else self.shares / max(1, self.shares.sum())
         first = np.diff(data.series, prepend=-1) > 0
         stored = threshold(_STORED_STATES, "small blocks", 0)
         room = max(min(stored, (beam + 3) * (len(first) + 1)), 4 * (beam + 3))
         dice = rng.random((len(first), 3))
         values = np.ascontiguousarray(data.values)
-        path, logs = run_filter(values, first, rules, shares, odds, beam, room, dice)
+        path, logs = run_filter(values, first, self._packed_rules, shares, odds, beam, room, dice)
         return path.view(np.int8), float(logs.sum())
+
+    def rerun(self, states: Mask, first: Mask, rng: np.random.Generator) -> Mask:
+        """Simulate series as long as those in `states`, from the rows there that come `first`."""
+        path = np.ascontiguousarray(rng.random(states.shape) < self.q)
+        path[first] = states[first]
+        drawn = np.zeros(0, np.int64)
+        if self.shares is not None:
+            drawn = rng.choice(len(self.q), len(path), p=self.shares / self.shares.sum())
+        run_model(path.view(np.uint8), first, self._packed_rules, drawn)
+        return path
+
+    @cached_property
+    def _packed_rules(self) -> tuple[Any, ...]:
+        return (
+            np.cumsum([0, *(len(rule.regulators) for rule in self.rules)]),
+            np.array([node for rule in self.rules for node in rule.regulators], np.int64),
+            np.cumsum([0, *(len(rule.table) for rule in self.rules)]),
+            np.concatenate([rule.table for rule in self.rules]).astype(np.uint8),
+        )

@@ -12,14 +12,18 @@ from functools import cached_property
 import numpy as np
 
 from markovbn._runtime.types import Floats, Indices
+from markovbn.network.network import numbered_nodes
 from markovbn.timeseries.data import MISSING, Bits, Recording
-from markovbn.timeseries.diagnostics.contexts import excess
-from markovbn.timeseries.diagnostics.residuals import come_together, have_memory
+from markovbn.timeseries.diagnostics.departures import Events, dependence
+from markovbn.timeseries.diagnostics.residuals import have_memory
 from markovbn.timeseries.rules.evidence import Limits, flip_rate
 from markovbn.timeseries.rules.filtering import StateSpaceModel
 from markovbn.timeseries.rules.learning import Learner, Learnt, successors
 
-_MISFIT_SHARE = 0.1
+_MOST_UPDATES = 1.5
+# Where misread bits outnumber flips, the rules are seldom learnt to the last row, and the intervals
+# are widened for that. A misfit must then account for this share of the flips and misread bits.
+_MISREAD_TOLERANCE = 0.1
 _NARROW_BEAM = 128
 _GAP_ROUNDS = 3
 _COOLING_ROUNDS = 10
@@ -37,6 +41,7 @@ _CONVINCING = 20
 class Inferred:
     """What the last `rounds` learnt, from the transitions that leave `steps` of the `states`."""
 
+    data: Recording
     rounds: list[Learnt]
     states: Bits
     steps: Indices
@@ -55,6 +60,11 @@ class Inferred:
             q = np.full(len(q), np.median(q))
         return StateSpaceModel(learnt.rules, q, learnt.shares, self.misread)
 
+    @property
+    def mostly_misread(self) -> bool:
+        """Whether misread bits are commoner than flips."""
+        return bool(self.misread > self.model.q.mean())
+
     def residuals(self) -> Floats:
         """Whether each node changed in each transition, less the probability that it would."""
         before, after, model = self.states[self.steps], self.states[self.steps + 1], self.model
@@ -64,47 +74,69 @@ class Inferred:
         # Under synchronous updating, a change that fails to come is a flip too.
         return np.where(pending, -residuals, residuals) if model.shares is None else residuals
 
-    def fits(self) -> bool:
-        """Whether the departures from the rules are independent flips."""
-        before, after, model = self.states[self.steps], self.states[self.steps + 1], self.model
-        residuals, targets = self.residuals(), successors(model.rules, before == 1)
-        if model.shares is None:
-            counted, wrong = np.ones_like(targets), come_together(residuals)
+    @cached_property
+    def _filtered(self) -> tuple[Bits, float]:
+        # Drawn once, so that all comparisons and tests of this model see the same states.
+        return self.model.filter(self.data, np.random.default_rng(0))
+
+    @property
+    def log_likelihood(self) -> float:
+        return self._filtered[1]
+
+    @property
+    def drawn_states(self) -> Bits:
+        """A draw of the states given the model and the data; the data, if it is whole and right.
+
+        If the model is right, such a draw is distributed as the true states are, so it can be
+        tested like a complete series.
+        """
+        whole = self.data.complete.all() and not self.misread
+        return self.data.values if whole else self._filtered[0]
+
+    @cached_property
+    def misfit(self) -> str | None:
+        """How the single steps contradict the model, in words; None if they do not."""
+        data, states = self.data, self.drawn_states
+        before, after = states[self.steps] == 1, states[self.steps + 1] == 1
+        targets, recorded = successors(self.learnt.rules, before), data.values[self.steps + 1]
+        known, pending, shares = recorded != MISSING, targets != before, self.learnt.shares
+        if shares is None:
+            kinds = [Events("flips", known & (after != targets), known)]
         else:
             # One node is drawn at a time, so the shares cannot add up to much more than 1.
-            counted = targets == before
-            wrong = model.shares[~counted.all(axis=0)].sum() > 1.5
-        uneven = excess(before, targets != after, counted).events.max(axis=1).sum()
-        wrong |= have_memory(residuals, self.steps, each_node=model.shares is not None)
-        return not wrong and bool(uneven <= _MISFIT_SHARE * self.learnt.flips.sum())
+            if (updates := shares[pending.any(axis=0)].sum()) > _MOST_UPDATES:
+                return f"it updates one node a step, and the series shows {updates:.1f}"
+            changed = known & (after != before)
+            kinds = [
+                Events("flips", changed & ~pending, known & ~pending),
+                Events("updates", changed & pending, known & pending, exclusive=True),
+            ]
+        if self.misread:
+            kinds.append(Events("misread bits", known & (after != recorded), known))
+        nodes = data.names or numbered_nodes(before.shape[1])
+        return dependence(kinds, before, targets, nodes, _MISREAD_TOLERANCE * self.mostly_misread)
 
 
 def infer(
     data: Recording,
-    learn: Learner,
+    learners: list[Learner],
     limits: list[Limits],
     misread: float | None,
     rng: np.random.Generator,
 ) -> Inferred:
-    """Learn the network. If the rate of `misread` bits is None, it is learnt too, and may be 0."""
-    em = _StochasticEM(data, learn, limits, rng)
-    if misread is not None:
-        return (
-            em.better_of_two(em.through_misreads(misread), misread)
-            if misread
-            else em.through_gaps()
-        )
-    # Rules that explain misread bits are long and slow to find, so a plain case skips that search.
-    noisy = em.through_misreads(None) if em.looks_misread() else None
-    if noisy and noisy.misread > noisy.model.q.mean():
-        return em.better_of_two(noisy, None)
-    plain = em.through_gaps()
-    if plain.fits() or not have_memory(plain.residuals(), plain.steps):
-        return plain
-    noisy = noisy or em.through_misreads(None)
-    gain = noisy.model.filter(data, rng)[1] - plain.model.filter(data, rng)[1]
-    credible = noisy.misread > noisy.model.q.mean() or noisy.fits()
-    return em.better_of_two(noisy, None) if credible and gain > _CONVINCING else plain
+    """Learn the network. If the rate of `misread` bits is None, it is learnt too, and may be 0.
+
+    There is a learner for each update scheme that may hold. A later one is taken only if the series
+    contradicts the first one's network and not its own.
+    """
+    first, *others = (_StochasticEM(data, learn, limits, rng) for learn in learners)
+    found = first.run(misread)
+    for other in others:
+        if found.misfit and other.through_gaps.log_likelihood > first.through_gaps.log_likelihood:
+            rival = other.run(misread)
+            if not rival.misfit and rival.log_likelihood > found.log_likelihood:
+                return rival
+    return found
 
 
 class _StochasticEM:
@@ -114,6 +146,27 @@ class _StochasticEM:
         self.data, self.learn, self.limits, self.rng = data, learn, limits, rng
         self.steps = data.pairs(data.observed)
         self.thrift = max(_LEAST_THRIFT, len(self.steps) / _STEPS_PER_THRIFT)
+
+    def run(self, misread: float | None) -> Inferred:
+        """The network behind the series, with misread bits if they are given or called for."""
+        if misread is not None:
+            if not misread:
+                return self.through_gaps
+            return self.better_of_two(self.through_misreads(misread), misread)
+        # Rules that explain misread bits are long and slow to find, so a plain case skips that.
+        noisy = self.through_misreads(None) if self.looks_misread() else None
+        if noisy and noisy.mostly_misread:
+            return self.better_of_two(noisy, None)
+        plain = self.through_gaps
+        if not plain.misfit:
+            return plain
+        noisy = noisy or self.through_misreads(None)
+        if noisy.mostly_misread or noisy.log_likelihood > plain.log_likelihood:
+            noisy = self.better_of_two(noisy, None)
+        gain = noisy.log_likelihood - plain.log_likelihood
+        if noisy.mostly_misread and gain > _CONVINCING:
+            return noisy
+        return noisy if gain > 0 and not noisy.misfit else plain
 
     @cached_property
     def rough(self) -> Inferred:
@@ -131,6 +184,7 @@ class _StochasticEM:
         )
         return with_ > without + _CONVINCING
 
+    @cached_property
     def through_gaps(self) -> Inferred:
         if self.data.complete[self.data.observed].all():
             return self._maximize(self.data.filled, 0.0, thorough=True)
@@ -156,7 +210,7 @@ class _StochasticEM:
     def better_of_two(self, first: Inferred, rate: float | None) -> Inferred:
         """Runs end in different local optima. The rounds of the worse one are kept as doubt."""
         runs = [first, self.through_misreads(rate)]
-        worse, better = sorted(runs, key=lambda run: run.model.filter(self.data, self.rng)[1])
+        worse, better = sorted(runs, key=lambda run: run.log_likelihood)
         return replace(better, rounds=[*worse.rounds, *better.rounds])
 
     def _finish(self, found: Inferred, rate: float | None) -> Inferred:
@@ -182,4 +236,4 @@ class _StochasticEM:
         if rate is None:
             known = self.data.values != MISSING
             rate = float(flip_rate((states != self.data.values)[known].sum(), known.sum()))
-        return Inferred([learnt], states, self.steps, rate)
+        return Inferred(self.data, [learnt], states, self.steps, rate)

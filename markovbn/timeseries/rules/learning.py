@@ -102,6 +102,9 @@ def learn_asynchronous(before: Bits, after: Bits, limits: list[Limits], thorough
         shares = _shares(drawn, due, q)
         if earlier is not None and np.array_equal(targets, earlier):
             break
+    # Drawing an input changes nothing, so the inputs take whatever draws the others leave.
+    if np.ptp(shares) and (inputs := due == 0).any():
+        shares[inputs] = max(1 - shares[~inputs].sum(), 0.01 / n) / inputs.sum()
     return Learnt(evidence, rules, flips, trials, shares)
 
 

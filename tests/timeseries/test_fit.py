@@ -41,9 +41,13 @@ def check_rejected(fitted):
 @needs_corpus
 @pytest.mark.parametrize("name", ["fmri_1.dat", "fmri_2.dat"])
 def test_brain_regions_are_not_independent_inputs(name):
-    X = read_series(CORPUS / "series" / name)
-    fitted = fit(X)
-    check_rejected(fitted)
+    check_rejected(fit(read_series(CORPUS / "series" / name)))
+
+
+@needs_corpus
+def test_the_warning_gives_the_predicted_and_the_seen_share_of_a_state():
+    X = read_series(CORPUS / "series" / "fmri_1.dat")
+    fitted = fit(X, update="synchronous", **PLAIN)
     pattern = r"share of (\S+) of the steps in the state (\d+), and the series shows (\d\.\d+)"
     predicted, state, seen = re.search(pattern, misfit_of(fitted)).groups()
     assert float(predicted) == pytest.approx(1 / 128, abs=0.002)
@@ -52,7 +56,7 @@ def test_brain_regions_are_not_independent_inputs(name):
 
 @pytest.mark.parametrize("misfit", misfits.MISFITS)
 def test_series_that_break_the_model_are_rejected(misfit):
-    check_rejected(fit(misfit(8000, np.random.default_rng(0)), **PLAIN))
+    check_rejected(fit(misfit(8000, np.random.default_rng(0)), update="synchronous", **PLAIN))
 
 
 def test_neither_gaps_nor_the_other_explanations_hide_a_misfit():
@@ -100,6 +104,11 @@ def test_true_networks_fit_whether_or_not_their_series_mix(net, update):
     for q, steps, count in (0.05, 3000, 1), (0.0002, 2000, 1), (0.01, 10, 100), (0, 10, 100):
         X = [mb.simulate(net, steps, q, update=update, seed=rng) for _ in range(count)]
         assert not misfit_of(fit(X))
+
+
+def test_the_seams_of_a_series_in_pieces_are_no_misfit():
+    X = mb.simulate(INPUTS, 6000, 0.03, seed=0).to_numpy()
+    assert not misfit_of(fit(X.reshape(-1, 10, 4)))
 
 
 def test_inputs_that_do_flip_independently_keep_their_exact_entropy():

@@ -130,11 +130,11 @@ def _own_contexts(events: Events, states: Mask, targets: Mask) -> Iterator[tuple
     )
     upward = (events.happened * np.where(targets, np.int8(-1), np.int8(1))).sum(axis=1)
     for window in _WINDOWS:
-        lately = _recent(upward, window)[:, None] - window * upward.mean()
+        lately = recent(upward, window)[:, None] - window * upward.mean()
         yield f"{_after(window)} {events.name} mostly the same way", (lately > 0) != targets
         yield (
             f"{_after(window)} {events.name} of the same node",
-            _recent(events.happened, window) > 0,
+            recent(events.happened, window) > 0,
         )
     if not events.exclusive:
         # Only the nodes further left count, or each coincidence would be counted twice.
@@ -158,7 +158,7 @@ def _shared_contexts(
     yield names, _earlier(events.happened)
 
     total = events.happened.sum(axis=1)
-    busy = [_recent(total, window) > window * total.mean() for window in _WINDOWS]
+    busy = [recent(total, window) > window * total.mean() for window in _WINDOWS]
     yield (
         [f"{_after(window)} more {events.name} than usual" for window in _WINDOWS],
         np.transpose(busy),
@@ -202,7 +202,7 @@ def _earlier(rows: Mask) -> Mask:
     return np.concatenate([np.zeros_like(rows[:1]), rows[:-1]])
 
 
-def _recent(counts: Mask | Indices, window: int) -> Indices:
+def recent(counts: Mask | Indices, window: int) -> Indices:
     """The sum over the `window` rows before each row."""
     sums = np.cumsum(counts, axis=0, dtype=np.int32) - counts
     sums[window:] -= sums[:-window].copy()

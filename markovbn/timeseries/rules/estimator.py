@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,12 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from markovbn._runtime.checks import Seed, check_count, check_number
-from markovbn._runtime.types import Floats, Indices
+from markovbn._runtime.types import Floats, Indices, Mask
 from markovbn.chain.simulation import simulate
 from markovbn.errors import TooLargeError
 from markovbn.longrun.result import Stationary
 from markovbn.timeseries.base import GenerativeEstimator
-from markovbn.timeseries.data import ENOUGH_TRANSITIONS, Bits, Recording, distinct_rows
+from markovbn.timeseries.data import ENOUGH_TRANSITIONS, MISSING, Bits, Recording, distinct_rows
 from markovbn.timeseries.diagnostics.long_run import misplaced_time
 from markovbn.timeseries.labelling import Labelling
 from markovbn.timeseries.membership import absorption_table, memberships
@@ -169,13 +169,19 @@ class RuleBasins(GenerativeEstimator):
     def _misfit(self, found: Inferred, rng: np.random.Generator) -> list[str]:
         """A warning if the series contradicts the learnt network, over time or step by step."""
         model = replace(found.model, q=self._posterior.q)
-        path = found.drawn_states[:_SIMULATED_STEPS] == 1
-        first = np.diff(found.data.series[: len(path)], prepend=-1) > 0
-        findings = []
-        simulate_again = partial(model.rerun, path, first, rng)
-        if overall := misplaced_time(path, simulate_again, self.basins_, self._nodes):
-            findings.append(overall)
-        if stepwise := found.misfit:
+        path, recorded = found.drawn_states[:_SIMULATED_STEPS], found.data.values[:_SIMULATED_STEPS]
+        first, known = np.diff(found.data.series[: len(path)], prepend=-1) > 0, recorded != MISSING
+
+        def record_again() -> Mask:
+            wrong = known & (rng.random(path.shape) < model.misread)
+            return model.rerun(path == 1, first, rng) ^ wrong
+
+        filled, stepwise = np.where(known, recorded, path) == 1, found.misfit
+        overall = misplaced_time(
+            filled, first, record_again, self.basins_, self._nodes, rejected=bool(stepwise)
+        )
+        findings = [overall] if overall else []
+        if stepwise:
             findings.append(f"the departures from its rules are not independent flips ({stepwise})")
         if not findings:
             return []

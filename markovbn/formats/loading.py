@@ -2,11 +2,11 @@
 
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from markovbn.errors import InputError, MarkovBNWarning, ParseError
+from markovbn._runtime.warning import warn
+from markovbn.errors import InputError, ParseError
 from markovbn.formats.reading.limits import check_limits
 from markovbn.formats.reading.recognition import recognise
 from markovbn.formats.reading.unreadable import likely_kind
@@ -136,7 +136,7 @@ def _read(
     # A wrong guess at the code page does no harm in a comment.
     notes = document.notes[about_encoding * all(map(str.isascii, net.nodes)) :]
     for note in notes:
-        warnings.warn(note, MarkovBNWarning, stacklevel=3)
+        warn(note)
     return net._annotated(notes, net._kinetics)
 
 

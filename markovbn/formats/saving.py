@@ -5,12 +5,12 @@ from __future__ import annotations
 import io
 import os
 import sys
-import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from markovbn.errors import InputError, MarkovBNWarning
+from markovbn._runtime.warning import warn
+from markovbn.errors import InputError
 from markovbn.formats.table import FORMATS, WRITTEN, by_ending, check_format, member
 from markovbn.network.annotations import NO_KINETICS
 from markovbn.network.expression.tokens import listed
@@ -62,7 +62,7 @@ def save(
     if renamed:
         pairs = [f"{old!r} as {new}" for old, new in renamed.items()]
         message = f"the format cannot hold some names; wrote {listed(pairs, 20)}"
-        warnings.warn(message, MarkovBNWarning, stacklevel=2)
+        warn(message)
     return renamed
 
 
@@ -92,7 +92,7 @@ def write(model: Any, target: Any, format: str | None) -> dict[str, str]:
         if entry.companion and kinetics.start.factors:
             notes.append(f"the start is left out: its {entry.companion} file needs a file name")
     for note in notes:
-        warnings.warn(note, MarkovBNWarning, stacklevel=3)
+        warn(note)
     return renamed
 
 

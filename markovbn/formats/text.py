@@ -4,10 +4,10 @@ import codecs
 import os
 import re
 import sys
-import warnings
 from typing import IO, Any, NamedTuple, TypeAlias
 
-from markovbn.errors import InputError, MarkovBNWarning, ParseError, TooLargeError
+from markovbn._runtime.warning import warn
+from markovbn.errors import InputError, ParseError, TooLargeError
 from markovbn.network.expression.tokens import MAX_TEXT, Document, shown
 
 Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes]
@@ -50,7 +50,7 @@ def read_text(source: Source, encoding: str | None = None, max_bytes: int = MAX_
     """
     document = read_document(source, encoding, max_bytes)
     for note in document.notes:
-        warnings.warn(note, MarkovBNWarning, stacklevel=3)
+        warn(note)
     return Text(document.text, document.source)
 
 

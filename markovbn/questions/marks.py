@@ -6,20 +6,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from markovbn._runtime.deadline import time_budget
 from markovbn._runtime.types import Indices
 from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.sampling.ends import TOO_LARGE, worth_listing
 from markovbn.attractors.sampling.method import make_settler
 from markovbn.attractors.sampling.proofs.settler import RandomSettler
+from markovbn.attractors.sampling.spaces import activities_in_spaces
 from markovbn.chain.schemes.base import Scheme
-from markovbn.chain.simulation import trajectory
-from markovbn.network.start import ProductStart
-from markovbn.questions.parts import as_model
 
 OFF, OSCILLATING, ON, UNKNOWN = range(4)
 
 _LISTED_BYTES = 1 << 26
-_SWEEPS = 1000
+# A smaller share of the time could be the last runs to arrive at a node that rests.
+_LEAST_SHARE = 0.002
 
 
 @dataclass
@@ -56,18 +56,22 @@ class Marker:
         return marks[labels]
 
     def in_spaces(self, scheme: Scheme, spaces: Sequence[str]) -> Indices:
-        """A row for each trap space with one attractor, in which a free node may yet rest."""
-        nodes, until = scheme.network.nodes, time.monotonic() + self.seconds
-        positions = [nodes.index(name) for name in self.names]
-        meaning = {"0": OFF, "1": ON, "*": UNKNOWN}
-        marks = np.array([[meaning[space[node]] for node in positions] for space in spaces])
-        model, settings = as_model(scheme, scheme.structure(), ProductStart())
-        steps = _SWEEPS * (1 if scheme.in_step else len(nodes))
-        for space, row in zip(spaces, marks, strict=True):
-            if (row == UNKNOWN).any() and time.monotonic() < until:
-                settings["start"] = space.replace("*", "0")
-                pieces = trajectory(model, steps, seed=self.rng, **settings)
-                late = np.concatenate([piece[:, positions] for piece in pieces])[steps // 2 :]
-                row[late.min(axis=0) < late.max(axis=0)] = OSCILLATING
-                self.notes.append("In attractors too large to list, a long run showed what moves.")
-        return marks
+        """A row for each trap space with one attractor, in which a free node may yet rest.
+
+        Such a node is marked as oscillating if runs that have mixed show both of its values.
+        """
+        nodes = scheme.network.nodes
+        part = scheme.structure().upstream(map(nodes.index, self.names))
+        columns = [part.positions.index(nodes.index(name)) for name in self.names]
+        letters = np.array([list(space) for space in spaces])[:, part.positions]
+        on, free = letters == "1", letters == "*"
+        marks = np.where(free, UNKNOWN, np.where(on, ON, OFF))
+        if free[:, columns].any():
+            corners, weights = np.packbits(on, axis=1), np.ones(len(spaces))
+            with time_budget(self.seconds):
+                shares, _ = activities_in_spaces(
+                    scheme.on(part), corners, np.packbits(free, axis=1), weights, self.rng
+                )
+            marks[np.minimum(shares, 1 - shares) > _LEAST_SHARE] = OSCILLATING
+            self.notes.append("In attractors too large to list, long runs showed what moves.")
+        return marks[:, columns]

@@ -23,6 +23,7 @@ from markovbn.attractors.sampling.proofs.traps import Subspace, Traps
 from markovbn.attractors.sampling.walks import Walker
 from markovbn.attractors.symbolic.process import recurrent_states
 from markovbn.chain.schemes.base import Scheme
+from markovbn.errors import TooLargeError
 from markovbn.network.network import Network
 
 # Windows are counted in sweeps, in which the slowest node expects one update.
@@ -141,7 +142,10 @@ class RandomSettler:
 
     def _list(self, state: Rows) -> bool:
         """List the attractors that `state` reaches, if it reaches few states."""
-        found = reachable_attractors(self._walker, state)
+        try:
+            found = reachable_attractors(self._walker, state)
+        except TooLargeError:  # Without the time or memory for this proof, it stays unsettled.
+            return False
         self._listed.update((each.states[0].tobytes(), each) for each in found or [])
         return found is not None
 

@@ -177,6 +177,7 @@ def test_a_label_that_may_be_a_node_is_noted(text, options):
             ["0 0", "1 0"],
         ),
         ("gene,0_1,0_2,6_1,6_2/A,0,1,1,1", "either order", {"time": False}, ["0 1 1 1"]),
+        ("gene,a_0_1,a_0_2,a_6_1/A,0,1,1", "either order", {"time": False}, ["0 1 1"]),
         ("gene,0h,0h,6h/A,0,1,1", "replicate=", {"time": False}, ["0 1 1"]),
         ("sample,A/0,0/1,1/0,1/1,1", "to 'sample'", {"time": "sample"}, ["0 1", "1 1"]),
         ("who,A/x,0/y,1/x,0/y,0", "replicate=", {"replicate": "who"}, ["0 0", "1 0"]),

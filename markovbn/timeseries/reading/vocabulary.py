@@ -64,8 +64,8 @@ DURATION = _any_case(
 )
 TIME_POINT = _any_case(r"(?<![a-z])(?:t|tp|time|d|day|hour|week|zt|ct)[ _=]?\d+(?:\.\d+)?")
 NUMBERED_REPLICATE = _any_case(r"(?<![a-z])(?:r|(?:bio)?rep(?:licate)?|run)[ _.]?\d+")
-# Two parts, of which either may be the time: 6_1, 6 (1) or 6a.
-PAIR = _any_case(r"(\d{1,3})(?:[ _-]\(?\d{1,2}\)?|[ _-]?[a-f])")
+# Two parts, of which either may be the time: 6_1, WT_6_1, 6 (1) or 6a.
+PAIR = _any_case(r"(?:[a-z]+[ _-])?(\d{1,3})(?:[ _-]\(?\d{1,2}\)?|[ _-]?[a-f])")
 # A label that surely gives a time or names a sample, and one that may.
 SURE_STEP = _any_case(rf"^(?:{DATE.pattern}|{ACCESSION.pattern})$|{DURATION.pattern}")
 LIKELY_STEP = _any_case(rf"{SURE_STEP.pattern}|{TIME_POINT.pattern}")

@@ -216,4 +216,4 @@ def test_only_the_command_changes_the_warning_filters():
         for path in package.rglob("*.py")
         if re.search(r"(catch_warnings|simplefilter|filterwarnings)\(", path.read_text("utf-8"))
     }
-    assert changing <= {"cli/entry.py", "timeseries/reading/files/workbook.py"}
+    assert changing == {"cli/entry.py"}

@@ -81,7 +81,8 @@ def share_intervals(replicates: Floats, size: Any) -> Floats:
 
     As in Korn and Graubard (1998), each is Clopper and Pearson's at the number of independent
     draws that would give the variance seen between the replicates. A rare share shows little of
-    its variance, so it is taken to be at least as correlated as the median of the others.
+    its variance, so it is taken to be at least as correlated as all rare shares together, and as
+    the median of the others.
     """
     shares = replicates.mean(axis=0).clip(0, 1)
     binomial = shares * (1 - shares) / size
@@ -89,8 +90,8 @@ def share_intervals(replicates: Floats, size: Any) -> Floats:
     variances = replicates.var(axis=0, ddof=1) / len(replicates)
     np.divide(variances, binomial, out=effects, where=binomial > 0)
     rare = shares * (1 - shares) * size < 2 * len(replicates) * effects.clip(1)
-    if not rare.all():
-        effects[rare] = effects[rare].clip(np.median(effects[~rare]))
+    pooled = variances[rare].sum() / max(binomial[rare].sum(), 1e-300)
+    effects[rare] = effects[rare].clip(max(pooled, 1 if rare.all() else np.median(effects[~rare])))
     effective = size / effects.clip(1) * (student(math.inf) / student(len(replicates) - 1)) ** 2
     return clopper_pearson(shares * effective, effective)
 

@@ -5,9 +5,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.formats.sbml.writing import ROOT
 from tests.formats.dynamics import quietly, same
 
+LEVEL = "http://www.sbml.org/sbml/level3/version1"
+ROOT = (
+    f'<sbml xmlns="{LEVEL}/core" xmlns:qual="{LEVEL}/qual/version1" level="3" version="1" '
+    'qual:required="true">'
+)
 A, B, T = "<ci> A </ci>", "<ci>B</ci>", "<ci>t</ci>"
 ZERO, ONE = '<cn type="integer">0</cn>', "<cn> 1.0 </cn>"
 DEFAULT = '<qual:defaultTerm qual:resultLevel="0"/>'

@@ -81,3 +81,9 @@ def test_what_pairs_share_and_brief_visits_do_not_count():
     assert have_mixed(early, late)
     early[7, 3] = late[7, 3] = 1
     assert not have_mixed(early, late)
+
+
+def test_a_share_that_was_never_seen_is_as_correlated_as_the_other_rare_ones():
+    """Each of 32 replicates is one draw that was counted 100 times."""
+    replicates = np.eye(64)[:32]
+    assert share_intervals(replicates, 3200)[-1, 1] > 3 / 32 * 0.9

@@ -200,3 +200,34 @@ def test_two_readings_are_refused_until_an_option_chooses(text, message, options
     with pytest.raises(InputError, match=message):
         read(text, binarize=0.5)
     assert series(read(text, **options)) == expected
+
+
+@pytest.mark.parametrize("about", ["start,end", "chr,start", "chr,start,end,length"])
+def test_the_positions_of_genes_are_no_steps(about):
+    numbers = ",".join(["100"] * len(about.split(",")))
+    with pytest.warns(MarkovBNWarning, match="'start'.* left out"):
+        found = read(f"gene,{about},0h,1h,2h/A,{numbers},0,1,1/B,{numbers},1,0,1")
+    assert series(found) == ["01 10 11"]
+
+
+def test_a_numeric_column_that_is_taken_for_the_series_is_named():
+    with pytest.warns(MarkovBNWarning, match="'dose' gives the replicate"):
+        found = read("time,dose,A/0,5,1/1,5,0/2,5,1/0,10,0/1,10,0/2,10,1")
+    assert series(found) == ["1 0 1", "0 0 1"]
+
+
+@pytest.mark.parametrize("labels", ["12", "01"])
+def test_numbered_mice_are_series_and_no_node(labels):
+    rows = "/".join(f"{step % 2},{mouse},1" for mouse in labels for step in range(4))
+    found = read(f"A,mouse,B/{rows}")
+    assert (list(found), series(found)) == (["A", "B"], ["01 11 01 11"] * 2)
+
+
+def test_a_gene_called_t_that_rises_is_no_clock_beside_labelled_times():
+    found = read("sample,t0,t1,t2/p53,0.5,0.7,0.2/T,0.1,0.3,0.9", binarize=False)
+    assert list(found) == ["p53", "T"]
+
+
+def test_numbered_genes_are_nodes_whatever_the_steps_are_called():
+    with pytest.warns(MarkovBNWarning, match="neither numbers"):
+        assert list(read("time,Gene1,Gene2/aa,0,1/bb,1,1/cc,1,0")) == ["Gene1", "Gene2"]

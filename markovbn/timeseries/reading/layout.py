@@ -180,7 +180,8 @@ def _kind(cells: Cells, title: str = "") -> Labels:
         if words.TIME.fullmatch(stem) or stem == "h":
             return Labels.TIMES
         nodes = words.NODES.fullmatch(title) and not words.LIKELY_STEP.search(labels[0])
-        return Labels.NAMES if nodes and not words.SAMPLE.match(labels[0]) else Labels.NEUTRAL
+        nodes = words.NODES.fullmatch(stem) or (nodes and not words.SAMPLE.match(labels[0]))
+        return Labels.NAMES if nodes else Labels.NEUTRAL
     # Labels such as t0, t1, mean may as well be the nodes T1, T2, A.
     marks = is_value, words.TIME_POINT.search, words.NUMBERED_REPLICATE.search
     points = sum(any(mark(label) for mark in marks) for label in labels)
@@ -198,7 +199,8 @@ def wide_steps(table: Table) -> Steps:
 def titled_times(table: Table) -> None:
     """Columns with titles such as "time" or "t (min)" are no nodes. The finest gives the times."""
     clocks = [i for i in table.titled(words.TIME) if _could_be_time(table[i], table.titles[i])]
-    if len(clocks) > 1 or table.clock is not None:
+    labelled = table.labelled and _kind(table[0]) == Labels.TIMES
+    if len(clocks) > 1 or table.clock is not None or labelled:
         # Beside another clock, a T that rises unevenly is a node.
         clocks = [i for i in clocks if table.titles[i] != "T" or is_counter(table[i].numbers)]
     if table.given.time is None and clocks:
@@ -208,8 +210,8 @@ def titled_times(table: Table) -> None:
 
 
 def titled_replicates(table: Table) -> None:
-    """Columns with titles such as "replicate" or "run" name the series, if their labels repeat."""
-    for i in table.titled(words.REPLICATE) if table.given.replicate is None else []:
+    """Columns with titles such as "replicate" or "mouse" name the series, if labels repeat."""
+    for i in table.titled(words.REPLICATE, words.SPECIMEN) if table.given.replicate is None else []:
         column, title = table[i], table.titles[i]
         if not _may_name_series(table, column, title):
             continue
@@ -267,8 +269,11 @@ def restart_labels(table: Table) -> None:
     for i in table.open() if restarts.any() else []:
         if i <= table.clock + 1 and (restarts == (np.diff(table[i].codes) != 0)).all():
             nameless = table.top and not table.titles[i]
-            if nameless or words.SPECIMEN.fullmatch(table.titles[i]) or not table[i].is_bits:
+            if nameless or words.SPECIMEN.fullmatch(table.titles[i]):
                 table.groups.append(i)
+            elif not table[i].is_bits:
+                table.groups.append(i)
+                _note_if_node(table, i, "replicate", not table[i].is_text.any())
             elif table.top is None and i < table.clock:
                 reason = "begins a column that may be a node or name replicates; set replicate= "
                 raise table.error(i, f"{reason}(--replicate) to its position, or to False (none)")
@@ -299,8 +304,10 @@ def _may_name_series(table: Table, column: Cells, title: str) -> bool:
     return not steps
 
 
-def _note_if_node(table: Table, position: int, option: str) -> None:
-    if table[position].is_bits and words.SYMBOL.fullmatch(title := table.titles[position]):
+def _note_if_node(table: Table, position: int, option: str, numeric: bool = False) -> None:
+    """Say which column got a role, if it is `numeric`, or holds bits under a gene's symbol."""
+    title = table.titles[position]
+    if (numeric and title) or (table[position].is_bits and words.SYMBOL.fullmatch(title)):
         table.given.note(f"{title!r} gives the {option}; if it is a node, set {option}=False")
 
 

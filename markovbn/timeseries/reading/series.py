@@ -1,6 +1,5 @@
 """`read_series`."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from markovbn._runtime.checks import check_choice, check_count, check_number
-from markovbn.errors import InputError, MarkovBNWarning, TooLargeError
+from markovbn._runtime.warning import warn
+from markovbn.errors import InputError, TooLargeError
 from markovbn.formats.text import Source
 from markovbn.timeseries import binarization
 from markovbn.timeseries.data import ENOUGH_TRANSITIONS
@@ -120,7 +120,7 @@ def read_series(
     doubts = tuple(dict.fromkeys(given.doubts))
     frame.attrs.update(notes=(*dict.fromkeys(given.notes), *doubts), doubts=doubts)
     for note in frame.attrs["notes"]:
-        warnings.warn(note, MarkovBNWarning, stacklevel=2)
+        warn(note)
     return frame
 
 

@@ -52,7 +52,10 @@ def _extra_steps(clock: Cells) -> np.ndarray:
         times = digits & (digits.mean() > 0.5)  # Labels such as V1, V2, V3.
     if (times & ~summary).sum() < 2:
         return summary
-    places = np.flatnonzero((times | _matching(clock, words.STEP_WORD)) & ~summary)
+    # "start" is a step beside times alone, but a position beside "chr" or before "end".
+    worded = times | _matching(clock, words.STEP_WORD)
+    described = not (worded | summary).all() or "start end" in " ".join(clock.strings).lower()
+    places = np.flatnonzero((times if described else worded) & ~summary)
     return summary | ~np.isin(np.arange(len(clock)), np.arange(places[0], places[-1] + 1))
 
 
@@ -110,7 +113,8 @@ def _times(clock: Cells, given: Reading) -> tuple[pd.Index | None, np.ndarray | 
     try:
         return pd.to_datetime(labels, format="ISO8601", utc=True).tz_localize(None), series
     except ValueError:
-        doubt = f"labels such as {labels[0]!r} are neither numbers nor ISO dates, so the steps are "
+        odd = min(labels, key=lambda label: any(map(str.isdigit, label)))
+        doubt = f"labels such as {odd!r} are neither numbers nor ISO dates, so the steps are "
         given.doubt(f"{doubt}taken as consecutive, in the order of the file")
     # Days of the week come round again within one series, but times such as 30min and 1h do not.
     timed = series is not None or all(map(words.DURATION.search, labels))

@@ -110,6 +110,9 @@ class Posterior:
             for net, q in self._drawn(count):
                 shifts.append(solve(net, q) - own)
                 advance(1)
+        if np.isnan([found.entropy, *shifts]).any():
+            # Some runs did not mix or settle, so those networks may have any entropy.
+            return 0.0, len(self.nodes) * math.log(2)
         shifts, skip = sorted(shifts), max(0, int((count + 1) * (1 - level) / 2 + 1e-9) - 1)
         low, high = found.entropy_interval or (found.entropy, found.entropy)
         arms = np.maximum([-shifts[skip], shifts[-1 - skip]], 0)

@@ -1,16 +1,14 @@
 """Validation of arguments that many functions share."""
 
 import difflib
-import importlib
 import math
 import numbers
 from collections.abc import Collection, Sequence
-from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from markovbn.errors import InputError, MissingExtraError
+from markovbn.errors import InputError
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -73,14 +71,3 @@ def make_rng(seed: Seed) -> np.random.Generator:
         raise InputError(
             f"seed must be a non-negative int or a NumPy Generator, not {seed!r}"
         ) from None
-
-
-def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import an optional dependency, or say how to install it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise MissingExtraError(
-            f"{purpose} needs the '{extra}' extra ({error}). "
-            f'Install it from markovbn\'s source folder with: pip install ".[{extra}]"'
-        ) from error

@@ -16,16 +16,6 @@ from markovbn.linalg.sparse import narrowed
 _LEAST_SAFE_FLOW = 1e-290
 
 
-def sparse_stationary(rates: csr_array) -> tuple[Floats, float]:
-    """The stationary distribution of an irreducible chain, and its largest relative error.
-
-    The diagonal of `rates` is ignored.
-    """
-    size = rates.shape[0]
-    masses, error = class_masses(csr_array(rates, dtype=np.float64, copy=True), np.array([0, size]))
-    return masses / masses.sum(), error
-
-
 def class_masses(
     rates: csr_array, offsets: Indices, negligible: float = UNSEEN_MASS
 ) -> tuple[Floats, float]:

@@ -125,7 +125,8 @@ def draw_case(seed):
     if update == "asynchronous":
         options["rates"] = draw_rates(rng, network, chosen["rates"])
     if function == "stationary_limit":
-        options["scale"] = pick(rng, [1.0, per_node(rng, network, [0, 1, 1, 0.1, 0.5])])
+        scale = per_node(rng, network, [0, 1, 1, 0.1, 0.5])
+        options["scale"] = pick(rng, [1.0, scale if any(scale.values()) else 1.0])
     elif function == "stationary" or (is_table and rng.random() < 0.7):
         options["q"] = draw_q(rng, network, chosen["q"], chosen["level"])
     if function != "basins":

@@ -121,10 +121,8 @@ def _extend(
     values, intervals = np.full(n, np.nan), np.tile([0.0, 1.0], (n, 1))
     followers = set(range(n)).difference(core.positions, core.apart)
     if mixed:
-        times, jumper = (
-            forgetting_times(scheme, noise, followers),
-            Jumper(scheme, noise, rng, budget),
-        )
+        times = forgetting_times(scheme, noise, followers)
+        jumper = Jumper(scheme, noise, rng, budget)
         for steps, later in ((0.0, states), _run_on(jumper, states, times, rng)):
             nodes = np.flatnonzero(np.isnan(values) & (times <= steps))
             blocks = np.unpackbits(later, axis=2, count=n)[..., nodes]

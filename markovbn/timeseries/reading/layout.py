@@ -179,9 +179,10 @@ def _kind(cells: Cells, title: str = "") -> Labels:
         stem = re.sub(r"[\d.]+", " ", labels[0]).strip(" _=")
         if words.TIME.fullmatch(stem) or stem == "h":
             return Labels.TIMES
-        nodes = words.NODES.fullmatch(title) and not words.LIKELY_STEP.search(labels[0])
-        nodes = words.NODES.fullmatch(stem) or (nodes and not words.SAMPLE.match(labels[0]))
-        return Labels.NAMES if nodes else Labels.NEUTRAL
+        like_steps = words.LIKELY_STEP.search(labels[0]) or words.SAMPLE.match(labels[0])
+        if words.NODES.fullmatch(stem) or (words.NODES.fullmatch(title) and not like_steps):
+            return Labels.NAMES
+        return Labels.NEUTRAL
     # Labels such as t0, t1, mean may as well be the nodes T1, T2, A.
     marks = is_value, words.TIME_POINT.search, words.NUMBERED_REPLICATE.search
     points = sum(any(mark(label) for mark in marks) for label in labels)

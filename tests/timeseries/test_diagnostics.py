@@ -94,6 +94,12 @@ def test_unrecorded_nodes_are_told_from_other_flaws():
         assert not unrecorded_nodes(as_recording(other))
 
 
+def test_unrecorded_nodes_are_found_despite_gaps():
+    X = mb.simulate(NET, 8000, q=0.01, seed=0).drop(columns=["B", "C"]).assign(always_on=1)
+    gaps = np.random.default_rng(0).random(X.shape) < 0.3
+    assert unrecorded_nodes(as_recording(X.mask(gaps)))
+
+
 @every
 def test_the_readers_doubts_count(kind):
     X = mb.simulate(NET, 4000, q=0.01, seed=0)

@@ -64,8 +64,8 @@ def unrecorded_nodes(data: Recording) -> list[str]:
     if not uneven and not _come_together(residuals):
         return []
     finer, sizes = _means(path[steps] * len(path) + path[steps - 1], after)
-    gains = sizes * (rel_entr(finer, means) + rel_entr(1 - finer, 1 - means))
-    if np.where(sizes > 0, gains, 0).max() < _MEMORY:
+    divergences = rel_entr(finer, means) + rel_entr(1 - finer, 1 - means)
+    if (sizes * np.where(sizes > 0, divergences, 0)).max() < _MEMORY:
         return []
     return [
         "the next step depends on more than the recorded state, so nodes seem to be unrecorded, or "

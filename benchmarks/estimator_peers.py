@@ -41,6 +41,10 @@ class MarkovStateModel:
         path = clusters.fit_predict(points.astype(float), sample_weight=weights)[path.ravel()]
         series = np.split(path, np.cumsum(data.lengths)[:-1])
         counts = TransitionCountEstimator(self.lag, "sliding").fit_fetch(series).submodel_largest()
+        if counts.n_states == 1:
+            # No two microstates reach each other, so there is one set and no model to fit.
+            self.labels_, self.probabilities_ = np.zeros_like(path), np.ones(1)
+            return
         model = MaximumLikelihoodMSM().fit_fetch(counts)
         values, vectors = np.linalg.eig(model.transition_matrix)
         order = np.argsort(-values.real)

@@ -43,3 +43,8 @@ def time_budget(seconds: float | None) -> Iterator[None]:
 def current_deadline() -> Deadline:
     """The earliest deadline of the enclosing `time_budget` blocks."""
     return _deadline.get()
+
+
+def seconds_left() -> float:
+    """The time until that deadline: infinite without one, and negative once it has passed."""
+    return current_deadline().end - time.monotonic()

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any, cast
 
 from markovbn._runtime.checks import Seed, make_rng
-from markovbn._runtime.deadline import current_deadline, time_budget
+from markovbn._runtime.deadline import current_deadline, seconds_left, time_budget
 from markovbn._runtime.memory import memory_budget
 from markovbn._runtime.threads import thread_count
 from markovbn.attractors.enumeration import enumerate_basins
@@ -60,7 +60,7 @@ class Request:
             with time_budget(seconds):
                 if self.method == "sample":
                     return self._sample()
-                allowed, end = _seconds_left(), current_deadline().end
+                allowed, end = seconds_left(), current_deadline().end
             try:
                 with time_budget(_EXACT_SHARE * allowed if falls_back else seconds):
                     found = self._exact()
@@ -120,9 +120,9 @@ class Request:
         if isinstance(start, ProductStart):
             expected += _SECONDS_A_START * support_size(chain.nodes, start)
         if expected > _QUICK_SECONDS and not self._missing_extra():
-            if expected > _seconds_left():
+            if expected > seconds_left():
                 return self._symbolic(chain, start)
-            trial = min(_QUICK_SECONDS + expected / 2, _seconds_left() - expected)
+            trial = min(_QUICK_SECONDS + expected / 2, seconds_left() - expected)
             found = _attempt(lambda: self._symbolic(chain, start), trial)
             # Only a result that lacks something has notes.
             if found is not None and not found.notes:
@@ -130,7 +130,7 @@ class Request:
         try:
             return _enumerate(chain, start)
         except TooLargeError:
-            if self._missing_extra() or _seconds_left() <= 0:
+            if self._missing_extra() or seconds_left() <= 0:
                 raise
         return self._symbolic(chain, start)
 
@@ -190,10 +190,6 @@ class Request:
 
 def _enumerate(chain: SynchronousChain, start: Start | None) -> Basins:
     return enumerate_basins(chain) if start is None else basins_from_start(chain, start)
-
-
-def _seconds_left() -> float:
-    return current_deadline().end - time.monotonic()
 
 
 def _attempt(run: Callable[[], Basins], seconds: float | None) -> Basins | None:

@@ -21,7 +21,6 @@ from markovbn.attractors.methods import basins
 from markovbn.attractors.result import UNLISTED, Basins
 from markovbn.attractors.sampling.packing import keys_of
 from markovbn.errors import TooLargeError
-from markovbn.network.states import index_to_bits
 from markovbn.stats.intervals import clopper_pearson
 
 
@@ -81,7 +80,7 @@ def with_unreached(found: Basins, other: Basins) -> Basins:
 def _packed(listed: Attractors) -> Rows:
     if listed._states.ndim == 2:
         return listed._states
-    return np.packbits(index_to_bits(listed._states, len(listed._nodes)), axis=1)
+    return np.packbits(listed._bits(), axis=1)
 
 
 @dataclass(frozen=True)

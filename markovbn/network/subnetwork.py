@@ -96,21 +96,11 @@ class Subnetwork:
 
     def upstream(self, nodes: Iterable[int]) -> Subnetwork:
         """`nodes` and all that they depend on: a Markov chain of its own."""
-        kept = set(nodes)
-        pending = list(kept)
-        for node in pending:
-            pending += (new := self.regulators[node] - kept)
-            kept |= new
-        return self._only(kept)
+        return self._only(_reached(nodes, self.regulators))
 
     def downstream(self, nodes: Iterable[int]) -> list[int]:
         """`nodes` and all that depend on them, in ascending order."""
-        reached = set(nodes)
-        pending = list(reached)
-        for node in pending:
-            pending += (new := set(self.targets[node]) - reached)
-            reached |= new
-        return sorted(reached)
+        return sorted(_reached(nodes, self.targets))
 
     def core(self) -> Subnetwork:
         """The nodes that feed a loop. Their attractors match those of all nodes one to one."""
@@ -188,3 +178,13 @@ def _simplified(rule: Rule, values: tuple[int | None, ...]) -> tuple[Rule, tuple
     except TooLargeError:  # A rule too intricate to analyse is taken to use all that it reads.
         known = {i: value for i, value in enumerate(values) if value is not None}
         return rule.restrict(known), tuple(i for i in range(len(values)) if i not in known)
+
+
+def _reached(nodes: Iterable[int], arrows: Mapping[int, Iterable[int]]) -> set[int]:
+    """`nodes` and all that the `arrows` lead to from them."""
+    reached = set(nodes)
+    pending = list(reached)
+    for node in pending:
+        pending += (new := set(arrows[node]) - reached)
+        reached |= new
+    return reached

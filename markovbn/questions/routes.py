@@ -6,7 +6,6 @@ on the states that those flips can reach. Where these are too many, the trajecto
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from markovbn._runtime.checks import Seed, check_count, check_flag, check_limits, make_rng
-from markovbn._runtime.deadline import current_deadline, time_budget
+from markovbn._runtime.deadline import seconds_left, time_budget
 from markovbn._runtime.memory import memory_budget, require_memory
 from markovbn._runtime.types import Indices
 from markovbn.attractors.methods import basins as find_basins
@@ -118,9 +117,7 @@ def flip_routes(
         require_memory(_BYTES_PER_ROW * len(chosen) * len(chain.nodes), "this table", _ADVICE)
         may_sample = fallback and chain.scheme is not None and not chain.scheme.deterministic
         try:
-            with time_budget(
-                _SHARE * (current_deadline().end - time.monotonic()) if may_sample else None
-            ):
+            with time_budget(_SHARE * seconds_left() if may_sample else None):
                 return _table(found, single_flips(chain, found, chosen), notes, None)
         except (TooLargeError, ConvergenceError) as error:
             if not may_sample:

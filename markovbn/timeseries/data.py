@@ -53,6 +53,11 @@ class Recording:
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
     @cached_property
+    def first(self) -> Mask:
+        """Whether each step is the first of its series."""
+        return np.diff(self.series, prepend=-1) > 0
+
+    @cached_property
     def transitions(self) -> int:
         """The number of consecutive steps that both have a value."""
         return len(self.pairs(self.observed))

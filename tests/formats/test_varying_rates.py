@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 import markovbn as mb
-from markovbn.cli.entry import main
+from markovbn.cli import main
 from markovbn.ensembles.sweeping.fingerprint import fingerprint
 
 ASYNC = {"update": "asynchronous"}

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 import markovbn as mb
-from markovbn.cli.entry import main
+from markovbn.cli import main
 from markovbn.timeseries import RuleBasins, read_series
 from tests.corpus import CORPUS, needs_corpus
 from tests.timeseries import misfits

@@ -1,13 +1,12 @@
 """Which chain gives a random model's basins: the whole, a reduced or a reachable one."""
 
 import math
-import time
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from markovbn._runtime.checks import Seed
-from markovbn._runtime.deadline import current_deadline, time_budget
+from markovbn._runtime.deadline import seconds_left, time_budget
 from markovbn._runtime.memory import memory_budget
 from markovbn._runtime.strategies import forced_strategies, is_forced
 from markovbn.attractors.absorption.whole import whole_basins
@@ -45,7 +44,7 @@ def absorbing_basins(
         return reduced.reduced_basins(scheme, product, seed, confined)
     if confined:
         return reachable.reachable_basins(scheme, product)
-    left = current_deadline().end - time.monotonic()
+    left = seconds_left()
     if transients and n << n < (_PATIENCE if math.isinf(left) else left / 2) / _USUAL_SECONDS:
         with suppress(TooLargeError), time_budget(_WHOLE_SHARE * left):
             return whole_basins(chain, start)

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from markovbn._runtime.deadline import current_deadline, time_budget
+from markovbn._runtime.deadline import seconds_left, time_budget
 from markovbn._runtime.types import Floats, Rows
 from markovbn.chain.noise.flips import Noise
 from markovbn.errors import ConvergenceError, TooLargeError, cause_of
@@ -53,7 +52,7 @@ def leading_terms(
     arrival = np.where(shares[roots] > 0, 0, np.nan)
     in_doubt = np.isnan(arrival) & (np.bincount(sectors, weights)[sectors[roots]] > 0)
     causes: tuple[str, ...] = ()
-    left = current_deadline().end - time.monotonic()
+    left = seconds_left()
     try:
         with time_budget(None if math.isinf(left) else _SHARE_FOR_ORDERS * left):
             tree.find_orders(effort)

@@ -122,8 +122,10 @@ def _extend(
     followers = set(range(n)).difference(core.positions, core.apart)
     if mixed:
         times = forgetting_times(scheme, noise, followers)
-        jumper = Jumper(scheme, noise, rng, budget)
-        for steps, later in ((0.0, states), _run_on(jumper, states, times, rng)):
+        stages = [(0.0, states)]
+        if followers:
+            stages.append(_run_on(Jumper(scheme, noise, rng, budget), states, times, rng))
+        for steps, later in stages:
             nodes = np.flatnonzero(np.isnan(values) & (times <= steps))
             blocks = np.unpackbits(later, axis=2, count=n)[..., nodes]
             shares = blocks.reshape(BLOCKS, later[..., 0].size // BLOCKS, len(nodes)).mean(axis=1)

@@ -16,7 +16,7 @@ import numpy as np
 
 from markovbn._runtime.checkpoints import checkpoints
 from markovbn._runtime.checks import Seed, check_count, check_limits, make_rng
-from markovbn._runtime.deadline import Deadline, current_deadline, time_budget
+from markovbn._runtime.deadline import Deadline, seconds_left, time_budget
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats
 from markovbn._runtime.warning import warn
@@ -147,7 +147,7 @@ def _from_other_starts(scheme: Scheme, start: Any, core: Core, rng: np.random.Ge
     """Attractors that noise may lead to: all nodes that it reaches begin at random."""
     names = scheme.network.nodes
     kept = sampled_start(names, start).marginal(names[core.positions[i]] for i in core.unreached)
-    with time_budget(min(_BASINS_SECONDS, (current_deadline().end - time.monotonic()) / 4)):
+    with time_budget(min(_BASINS_SECONDS, seconds_left() / 4)):
         return sampled_basins(scheme, kept.to_mapping(), _OTHER_STARTS, rng)
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from markovbn._runtime.types import Floats, Indices, Mask
+from markovbn.attractors.attractor import spell
 from markovbn.timeseries.data import distinct_rows
 from markovbn.timeseries.diagnostics.contexts import count_in_contexts, log_likelihood_ratio
 
@@ -195,7 +196,7 @@ def _forecast(events: Events, states: Mask, targets: Mask) -> Mask:
 
 def state_name(state: Mask) -> str:
     """A state as its bits, in the order of the columns."""
-    return "the state " + (state.astype(np.uint8) + ord("0")).tobytes().decode()
+    return "the state " + spell(state[None].astype(np.uint8), b"01")[0]
 
 
 def _earlier(rows: Mask) -> Mask:

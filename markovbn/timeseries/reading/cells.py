@@ -79,8 +79,7 @@ class Cells:
 
     @property
     def is_whole(self) -> bool:
-        """Whether each cell is a whole number that a float holds exactly."""
-        return bool(((self.numbers % 1 == 0) & (np.abs(self.numbers) < 2**53)).all())
+        return is_whole(self.numbers)
 
     @property
     def is_mostly_text(self) -> bool:
@@ -120,6 +119,11 @@ def is_binary(values: NDArray[np.float64]) -> bool:
     """Whether all that is known is 0 and 1, or -1 and 1."""
     others = values[(values != 1) & ~np.isnan(values)]
     return bool((others == 0).all() or (others == -1).all())
+
+
+def is_whole(values: NDArray[np.float64]) -> bool:
+    """Whether each value is a whole number that a float holds exactly."""
+    return bool(((values % 1 == 0) & (np.abs(values) < 2**53)).all())
 
 
 def is_counter(values: NDArray[np.float64]) -> bool:

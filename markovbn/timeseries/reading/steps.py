@@ -11,7 +11,7 @@ from markovbn.network.expression.tokens import listed
 from markovbn.network.network import numbered_nodes
 from markovbn.timeseries.data import interruptions
 from markovbn.timeseries.reading import vocabulary as words
-from markovbn.timeseries.reading.cells import Cells, numbered
+from markovbn.timeseries.reading.cells import Cells, is_whole, numbered
 from markovbn.timeseries.reading.table import Reading, Steps, filled_down, names_in
 
 
@@ -123,8 +123,7 @@ def _times(clock: Cells, given: Reading) -> tuple[pd.Index | None, np.ndarray | 
 
 
 def _as_index(values: np.ndarray) -> pd.Index:
-    whole = (values % 1 == 0).all() and np.abs(values).max() < 2**53
-    return pd.Index(values.astype(np.int64) if whole else values)
+    return pd.Index(values.astype(np.int64) if is_whole(values) else values)
 
 
 def _are_sample_ids(labels: np.ndarray) -> bool:

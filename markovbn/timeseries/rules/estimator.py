@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, reduce
@@ -140,6 +139,7 @@ class RuleBasins(GenerativeEstimator):
         self.weights_, self.weight_entropy_ = self.basins_.weights, self.basins_.entropy
         self._describe(found)
         misfit = self._misfit(found, rng)
+        # The posterior takes the model for granted, so it bounds nothing once that has failed.
         self._fits = not misfit
         doubts += misfit
         if self.undetermined_ > _TOLERATED_UNDETERMINED:
@@ -170,7 +170,7 @@ class RuleBasins(GenerativeEstimator):
         """A warning if the series contradicts the learnt network, over time or step by step."""
         model = replace(found.model, q=self._posterior.q)
         path, recorded = found.drawn_states[:_SIMULATED_STEPS], found.data.values[:_SIMULATED_STEPS]
-        first, known = np.diff(found.data.series[: len(path)], prepend=-1) > 0, recorded != MISSING
+        first, known = found.data.first[:_SIMULATED_STEPS], recorded != MISSING
 
         def record_again() -> Mask:
             wrong = known & (rng.random(path.shape) < model.misread)
@@ -230,7 +230,7 @@ class RuleBasins(GenerativeEstimator):
         """
         check_is_fitted(self, "labels_")
         if not self._fits:
-            return self._any_entropy()
+            return self._posterior.any_entropy
         return self._posterior.stationary_interval(self.stationary_, self.level, self._least_arm())
 
     @cached_property
@@ -238,12 +238,8 @@ class RuleBasins(GenerativeEstimator):
         """An interval for h(w), from the same networks as `stationary_entropy_interval_`."""
         check_is_fitted(self, "labels_")
         if not self._fits:
-            return self._any_entropy()
+            return self._posterior.any_entropy
         return self._posterior.weight_interval(self.level, self._least_arm())
-
-    def _any_entropy(self) -> tuple[float, float]:
-        """The posterior takes the model for granted, so it bounds nothing once that has failed."""
-        return 0.0, self.n_features_in_ * math.log(2)
 
     def _least_arm(self) -> float:
         """Misread bits hide rare events from the learner, so it claims no more than counting."""
@@ -259,7 +255,7 @@ class RuleBasins(GenerativeEstimator):
         check_is_fitted(self, "labels_")
         draws, rng = check_count("draws", draws, least=1), np.random.default_rng(self._draw_seed())
         if not self._fits:
-            return self._any_entropy()
+            return self._posterior.any_entropy
         found = [self.weight_entropy_]
         if self.rules_.undetermined.any():
             found += [self._posterior.filled_at_random(rng).entropy for _ in range(draws)]

@@ -48,7 +48,7 @@ class StateSpaceModel:
         recorded = before * if_on + (1 - before) * if_off
         odds = np.stack([np.log(recorded), before * if_on / recorded], axis=-1)
         shares = np.zeros(0) if self.shares is None else self.shares / max(1, self.shares.sum())
-        first = np.diff(data.series, prepend=-1) > 0
+        first = data.first
         stored = threshold(_STORED_STATES, "small blocks", 0)
         room = max(min(stored, (beam + 3) * (len(first) + 1)), 4 * (beam + 3))
         dice = rng.random((len(first), 3))

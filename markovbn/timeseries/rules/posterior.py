@@ -83,6 +83,11 @@ class Posterior:
         solve = functools.cache(lambda net: basins(net, **how, **self.scheme).entropy)
         return self._interval(self.basins, lambda net, _: solve(net), level, least)
 
+    @property
+    def any_entropy(self) -> tuple[float, float]:
+        """The interval that rules nothing out."""
+        return 0.0, len(self.nodes) * math.log(2)
+
     def stationary_interval(
         self, found: Stationary, level: float, least: float
     ) -> tuple[float, float]:
@@ -112,7 +117,7 @@ class Posterior:
                 advance(1)
         if np.isnan([found.entropy, *shifts]).any():
             # Some runs did not mix or settle, so those networks may have any entropy.
-            return 0.0, len(self.nodes) * math.log(2)
+            return self.any_entropy
         shifts, skip = sorted(shifts), max(0, int((count + 1) * (1 - level) / 2 + 1e-9) - 1)
         low, high = found.entropy_interval or (found.entropy, found.entropy)
         arms = np.maximum([-shifts[skip], shifts[-1 - skip]], 0)

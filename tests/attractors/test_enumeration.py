@@ -63,7 +63,7 @@ def test_a_model_of_22_nodes_loads_no_numba():
     )
 
 
-@pytest.mark.parametrize("n", [1, 2, 5, 6, 7, 11])
+@pytest.mark.parametrize("n", [1, 2, 5, 6, 7, 11, 13])
 def test_random_maps_match_a_plain_walk(n):
     successors = np.random.default_rng(n).integers(0, 2**n, 2**n).tolist()
     check_against_walk(mb.Network.from_successors(successors), successors)

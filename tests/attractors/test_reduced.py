@@ -49,7 +49,7 @@ def solve(net, start=None, **options):
 
 
 @pytest.mark.parametrize("kind", ["asynchronous", "rates", "probabilistic", "both"])
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(25))
 def test_the_reduction_changes_nothing_but_the_transients(kind, seed):
     rng, n = np.random.default_rng(seed), 9
     net = loose_network(rng, n, 0.15 * (kind in ("probabilistic", "both")))

@@ -27,7 +27,7 @@ seeds = st.integers(0, 2**32)
 
 
 @pytest.mark.parametrize("parity", ["even", "odd"])
-@pytest.mark.parametrize("n", range(1, 17))
+@pytest.mark.parametrize("n", range(1, 21))
 def test_closed_forms_equal_enumeration(n, parity):
     found, closed = mb.basins(loop(n, parity)), loop_attractors(n, parity)
     assert closed.counts == collections.Counter(found.attractors.lengths.tolist())

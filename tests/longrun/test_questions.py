@@ -102,8 +102,7 @@ def check_passage(net, q, convention, update):
         np.testing.assert_allclose(found, expected, rtol=1e-10)
 
 
-# The reference takes longest here, so each network meets every other setting.
-@pytest.mark.parametrize(("name", "q", "convention", "update"), CASES[::2])
+@cases
 def test_passage_times(name, q, convention, update):
     check_passage(HARD[name], q, convention, update)
 

@@ -51,7 +51,7 @@ def test_shared_answers(row):
 @pytest.mark.parametrize("convention", CONVENTIONS)
 @pytest.mark.parametrize("name", HARD)
 def test_hard_networks(name, convention):
-    for q in (1e-9, 0.01, 0.5) if len(HARD[name].nodes) < 7 else (1e-9,):
+    for q in (1e-9, 0.01, 0.5):
         check(HARD[name], q, convention)
 
 

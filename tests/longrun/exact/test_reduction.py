@@ -121,7 +121,7 @@ def random_case(seed):
     return net, q, start, way
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(50))
 def test_random_modules(seed):
     net, q, start, way = random_case(seed)
     check(net, q, start, **way)

@@ -49,9 +49,11 @@ def test_it_agrees_with_the_exact_solver(net, update, convention, q):
 )
 def test_starts_and_inputs_that_never_flip(options, how, estimator):
     basins = mb.basins(LATCHES, start=options.get("start"), method=how, samples=512, seed=0)
-    found = sample(LATCHES, known=basins, flips=300_000, **options)
+    found = sample(LATCHES, known=basins, **options)
     exact = mb.stationary(LATCHES, **options)
-    assert_agrees(found, exact, 0.12)
+    assert_agrees(found, exact, 0.05)
+    if how == "auto":
+        assert all(np.ptp(getattr(found, f"{name}_interval")) <= 0.031 for name in MEASURES)
 
 
 @pytest.mark.parametrize("net", [nk_network(6, 2, seed=3), loop(2)], ids=["apart", "equal"])

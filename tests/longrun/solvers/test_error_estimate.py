@@ -47,7 +47,7 @@ def test_iteration(seed, tol):
     check_both_problems(*stiff(seed, 6), tol)
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", range(12))
 def test_multilevel_aggregation(seed):
     with forcing("aggregation"):
         assert check_both_problems(*stiff(seed, 8), 1e-10) == "aggregation"

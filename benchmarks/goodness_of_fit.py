@@ -9,8 +9,8 @@ import numpy as np
 
 import markovbn as mb
 from benchmarks.harness import model_path, models, publish, table
-from markovbn._runtime.tasks import task_seed
-from markovbn._runtime.warning import collecting_warnings
+from markovbn._runtime.parallel import task_seed
+from markovbn.errors import collecting_warnings
 from markovbn.timeseries import RuleBasins
 from tests.timeseries.misfits import MISFITS
 

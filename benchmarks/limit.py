@@ -51,7 +51,7 @@ def listed_basins(model, net, folder, seconds):
 def outcome(net, found, took, answer):
     start = cpu_seconds()
     try:
-        limit = mb.stationary_limit(net, _basins=found, time_limit=MINUTE)
+        limit = mb.stationary_limit(net, basins=found, time_limit=MINUTE)
     except mb.TooLargeError as error:
         print(error, file=sys.stderr)
         return None

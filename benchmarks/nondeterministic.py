@@ -20,8 +20,9 @@ from benchmarks.harness import (
     table,
 )
 from markovbn.chain.schemes import as_chain
+from markovbn.network.network import regulators_of, rules_of
+from markovbn.network.rule import unpack_table
 from markovbn.network.states import bits_to_index
-from markovbn.network.tables import unpack_table
 
 BOOLNET = """
 system(sprintf("prlimit --pid %d --core=0 --as=8000000000 --cpu=%s", Sys.getpid(),
@@ -52,8 +53,8 @@ def beside_boolforge():
     from boolforge import BooleanNetwork
 
     def forge_weights(net):
-        tables = [unpack_table(rule.table, rule.arity) for rule in net._rules]
-        theirs = BooleanNetwork(tables, [list(read) for read in net._regulators])
+        tables = [unpack_table(rule.table, rule.arity) for rule in rules_of(net)]
+        theirs = BooleanNetwork(tables, [list(read) for read in regulators_of(net)])
         return theirs.get_absorption_probabilities_exact().mean(0, dtype=float)
 
     warnings.simplefilter("ignore")

@@ -37,7 +37,7 @@ def largest_chains(model, update):
     limits = {"time_limit": SECONDS, "memory_limit": GIGABYTES * 1e9}
     for i, held in enumerate((True, False)):
         try:
-            result = mb.stationary(net, noise(net, held), update=update, _basins=found, **limits)
+            result = mb.stationary(net, noise(net, held), update=update, basins=found, **limits)
         except (mb.TooLargeError, mb.ConvergenceError) as error:
             print(model, update, held, error, file=sys.stderr, flush=True)
             break

@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks.harness import publish, table
 from markovbn.ensembles import nk_network, structure
+from markovbn.network.network import regulators_of, rules_of
 
 NETWORKS = {10**3: 8000, 10**4: 8000, 10**5: 4000, 10**6: 2000}
 CHECKED = 200
@@ -73,8 +74,8 @@ def count_relevant(sources, rules):
 def check():
     for seed in range(CHECKED):
         net = nk_network(1000, 2, seed=seed)
-        sources = np.array(net._regulators, np.int32).ravel()
-        rules = np.array([rule.table for rule in net._rules], np.int8)
+        sources = np.array(regulators_of(net), np.int32).ravel()
+        rules = np.array([rule.table for rule in rules_of(net)], np.int8)
         assert count_relevant(sources, rules) == len(structure(net).relevant), seed
 
 

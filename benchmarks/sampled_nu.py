@@ -129,7 +129,7 @@ def outcome(case, seed, sampled_w=False, strategy=None, steps=None):
             processor_clock(),
         ):
             found = mb.stationary(
-                net, **options, method="sample", _basins=basins, seed=seed, **limits
+                net, **options, method="sample", basins=basins, seed=seed, **limits
             )
     result = {"warned": bool(said)}
     for name in MEASURES:

@@ -20,7 +20,7 @@ import psutil
 
 import markovbn as mb
 from benchmarks.harness import model_path, models, publish, table
-from markovbn._runtime.deadline import time_budget
+from markovbn._runtime.limits import time_budget
 from markovbn.attractors.symbolic.process import dismiss
 
 SIZES = ((1, 32), (33, 60), (61, 100), (101, 1000))

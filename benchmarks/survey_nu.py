@@ -55,7 +55,7 @@ def measure(model, q, seconds):
     options = {"time_limit": seconds, "memory_limit": MEMORY, "seed": seed}
     with processor_clock() if "--one-core" in sys.argv else contextlib.nullcontext():
         began = time.monotonic()
-        found = mb.stationary(net, q, fallback=True, _basins=basins, **options)
+        found = mb.stationary(net, q, fallback=True, basins=basins, **options)
         took = time.monotonic() - began
     return {
         "exact": found.exact,

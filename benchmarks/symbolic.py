@@ -11,6 +11,7 @@ from functools import partial
 import markovbn as mb
 from benchmarks.harness import CORPUS, best_time, in_fresh_process, model_path, publish, table
 from markovbn.attractors.symbolic.order import variable_orders
+from markovbn.network.network import regulators_of, rules_of
 
 COMPARED = ("013", "020", "043", "076", "107", "178", "199", "202", "203", "238")
 LIBRARIES = {"oxidd": "oxidd", "cudd": "CUDD", "sifting": "CUDD, reordering"}
@@ -76,7 +77,7 @@ def grow_basin(library, model):
     start = time.process_time()
     rules = [
         rule.circuit.fold([nodes[i] for i in read], false, operator.invert, operator.and_, xor)
-        for rule, read in zip(net._rules, net._regulators, strict=True)
+        for rule, read in zip(rules_of(net), regulators_of(net), strict=True)
     ]
     basin, before = false, None
     for state in set(map(tuple, run)):

@@ -17,6 +17,7 @@ from benchmarks.harness import (
     run_r,
     table,
 )
+from markovbn.network.network import regulators_of, rules_of
 
 BOOLNET = """
 net <- suppressWarnings(loadNetwork(commandArgs(TRUE)[1]))
@@ -51,8 +52,8 @@ def boolforge(model):
     warnings.simplefilter("ignore")
     analyse(BooleanNetwork([[0, 1], [1, 0]], [[1], [0]]))
     source = mb.load(model_path(model))
-    tables = [[rule.table >> row & 1 for row in range(2**rule.arity)] for rule in source._rules]
-    net = BooleanNetwork(tables, [list(read) for read in source._regulators])
+    tables = [[rule.table >> row & 1 for row in range(2**rule.arity)] for rule in rules_of(source)]
+    net = BooleanNetwork(tables, [list(read) for read in regulators_of(source)])
     return best_time(lambda: analyse(net), 1)
 
 

@@ -1,8 +1,39 @@
-"""The package's errors and its warning."""
+"""The package's errors and warnings.
+
+Warnings are gathered in a context variable, so one thread's do not touch another's.
+`warnings.catch_warnings` changes the filters of the whole process: it hides the warnings of other
+threads, and two blocks that overlap leave the wrong filters behind. So the library never uses it.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
 
 
 class MarkovBNError(Exception):
-    """Base of every error that markovbn raises on purpose."""
+    """Base of every error that markovbn raises on purpose. Its message is the cause and the advice.
+
+    Attributes
+    ----------
+    cause : str
+        What went wrong, and where. It can follow the word "because".
+    advice : str
+        What the caller can do about it, in sentences. It is empty if the cause says it all.
+    """
+
+    def __init__(self, *args: object, advice: str = "") -> None:
+        super().__init__(*args)
+        self.advice = advice
+
+    @property
+    def cause(self) -> str:
+        return super().__str__()
+
+    def __str__(self) -> str:
+        return f"{self.cause}. {self.advice}" if self.advice else self.cause
 
 
 class InputError(MarkovBNError, ValueError):
@@ -35,7 +66,8 @@ class ParseError(InputError):
         self.line = line
         self.column = column
 
-    def __str__(self) -> str:
+    @property
+    def cause(self) -> str:
         parts = [self.source, self.line and f"line {self.line}"]
         parts.append(self.column and f"column {self.column}")
         place = ", ".join(part for part in parts if part)
@@ -58,6 +90,55 @@ class MarkovBNWarning(UserWarning):
     """A result or a reading that deserves a second look."""
 
 
-def cause_of(error: Exception) -> str:
-    """An error's first sentence. The rest is advice for those who called that stage directly."""
-    return str(error).split(". ")[0].rstrip(".")
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+_collected: ContextVar[list[str] | None] = ContextVar("markovbn_warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """Issue a `MarkovBNWarning`, or add it to the list of the enclosing `collecting_warnings`."""
+    if (collected := _collected.get()) is None:
+        warnings.warn(message, MarkovBNWarning, stacklevel=2)
+    else:
+        collected.append(message)
+
+
+def warns_caller(function: Callable[P, R]) -> Callable[P, R]:
+    """Mark a public function that may `warn`, so that its warnings point at the user's line.
+
+    They are gathered during the call, and issued when it ends.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if _collected.get() is not None:
+            return function(*args, **kwargs)
+        try:
+            with collecting_warnings() as messages:
+                return function(*args, **kwargs)
+        finally:
+            for message in messages:
+                warnings.warn(message, MarkovBNWarning, stacklevel=2)
+
+    return call
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Inside this block, and in this thread, `warn` only adds its message to the list yielded."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+class WorkerError(MarkovBNError):
+    """The process that holds the decision diagrams failed, and not for lack of memory."""
+
+
+# The failures after which another method may still succeed.
+OUT_OF_REACH = (TooLargeError, ConvergenceError, WorkerError)

@@ -19,7 +19,7 @@ from joblib.parallel import ThreadingBackend
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import markovbn as mb
-from markovbn._runtime.tasks import run_tasks
+from markovbn._runtime.parallel import run_tasks
 from markovbn.timeseries import KMeansBasins, RuleBasins, compare_estimators
 
 
@@ -216,4 +216,4 @@ def test_only_the_command_changes_the_warning_filters():
         for path in package.rglob("*.py")
         if re.search(r"(catch_warnings|simplefilter|filterwarnings)\(", path.read_text("utf-8"))
     }
-    assert changing == {"cli/entry.py"}
+    assert changing == {"cli/__init__.py"}

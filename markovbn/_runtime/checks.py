@@ -1,7 +1,6 @@
 """Validation of arguments that many functions share."""
 
 import difflib
-import math
 import numbers
 from collections.abc import Collection, Sequence
 from typing import Any, TypeAlias
@@ -44,13 +43,6 @@ def check_number(name: str, value: Any, least: float, most: float) -> float:
     if not real or not least <= value <= most:
         raise InputError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}")
     return float(value)
-
-
-def check_limits(**limits: Any) -> None:
-    """Refuse a limit on time or memory unless it is None or a number of at least 0."""
-    for name, limit in limits.items():
-        if limit is not None:
-            check_number(name, limit, 0, math.inf)
 
 
 def unknown_node(name: object, nodes: Sequence[str]) -> InputError:

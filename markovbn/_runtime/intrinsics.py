@@ -6,7 +6,7 @@ from numba import types
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import overload
 
-from markovbn._runtime import bits as _bits
+from markovbn._runtime import jit as _bits
 
 # The decorator drops the first argument, which its annotations do not show.
 intrinsic: Any = _intrinsic

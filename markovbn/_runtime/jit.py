@@ -3,6 +3,8 @@
 Nothing here imports numba until a kernel runs compiled. Kernels are serial and release the GIL;
 `markovbn._runtime.threads` spreads them over cores. numba's own ``parallel=True`` is not used,
 since its thread layers either kill forked children or abort when two threads enter them.
+
+Operations on 64-bit words. In kernels, `intrinsics` makes each one machine instruction.
 """
 
 from __future__ import annotations
@@ -18,6 +20,9 @@ from contextlib import suppress
 from pathlib import Path
 from types import FunctionType
 from typing import Any, Generic, ParamSpec, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from markovbn._runtime.strategies import is_forced
 
@@ -144,3 +149,13 @@ def _source_digest(function: FunctionType) -> str:
     paths = sorted({Path(inspect.getfile(member)) for member in seen})
     sources = b"".join(path.read_bytes() for path in paths if path.is_file())
     return hashlib.sha256(sources).hexdigest()[:8]
+
+
+def popcount(word: np.uint64) -> int:
+    """The number of set bits."""
+    return int(word).bit_count()
+
+
+def atomic_or(words: NDArray[np.uint64], index: int, bits: np.uint64) -> None:
+    """``words[index] |= bits``; in a kernel, safe against other threads."""
+    words[index] |= bits

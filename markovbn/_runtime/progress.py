@@ -1,4 +1,7 @@
-"""Progress bars, shown only when asked for and only to a person."""
+"""Progress bars, shown only when asked for and only to a person.
+
+Points in a long loop at which the deadline is checked and progress is reported.
+"""
 
 import sys
 import threading
@@ -7,6 +10,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import import_module
 from importlib.util import find_spec
+
+from markovbn._runtime.limits import current_deadline
 
 _shown: ContextVar[bool | None] = ContextVar("markovbn_progress", default=None)
 # Held by the outermost bar; the work inside it draws none.
@@ -54,3 +59,21 @@ def progress_bar(
 
 def _has_viewer() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def checkpoints(
+    label: str | None, total: int | None = None, unasked: bool = False
+) -> Iterator[Callable[[int], object]]:
+    """Yield a function to call with the work done since its last call. Any thread may call it.
+
+    It raises `TooLargeError` once an enclosing `time_budget` is used up.
+    """
+    deadline = current_deadline()
+    with progress_bar(label, total, unasked) as show:
+
+        def reach(done: int) -> None:
+            deadline.require()
+            show(done)
+
+        yield reach

@@ -1,8 +1,12 @@
-"""Attractors, as people see them and as the methods store them."""
+"""Attractors, as people see them and as the methods store them.
+
+Attractors in words, shortened to fit, and yet so that no two read alike.
+"""
 
 from __future__ import annotations
 
 import operator
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -120,72 +124,80 @@ class Attractor:
 class Attractors(Sequence[Attractor]):
     """All attractors in two arrays; an `Attractor` is made only when one is looked at.
 
-    Attractor i has the states ``_states[_offsets[i]:_offsets[i + 1]]``. They are either indices,
+    Attractor i has the states ``codes[offsets[i]:offsets[i + 1]]``. They are either indices,
     shape (total,), or rows made by ``numpy.packbits``, shape (total, ceil(n / 8)). Without
-    `_distribution` and `_is_cycle`, every attractor is a cycle.
+    `time_shares` and `is_cycle`, every attractor is a cycle.
     """
 
-    _nodes: tuple[str, ...]
-    _states: NDArray[Any]
-    _offsets: NDArray[np.int64]
-    _distribution: TimeShares | None = None
-    _is_cycle: NDArray[np.bool_] | None = None
+    nodes: tuple[str, ...]
+    codes: NDArray[Any]
+    offsets: NDArray[np.int64]
+    time_shares: TimeShares | None = None
+    is_cycle: NDArray[np.bool_] | None = None
 
     @property
     def lengths(self) -> NDArray[np.int64]:
         """The number of states of each attractor."""
-        return np.diff(self._offsets)
+        return np.diff(self.offsets)
 
-    def _bits(self, rows: slice | Indices = slice(None)) -> NDArray[Any]:
-        states, n = self._states[rows], len(self._nodes)
+    def bits(self, rows: slice | Indices = slice(None)) -> NDArray[Any]:
+        states, n = self.codes[rows], len(self.nodes)
         if states.ndim == 2:
             return np.unpackbits(states, axis=1, count=n)
         return index_to_bits(states, n) if n else states.copy()
 
-    def _part(self, start: int, stop: int) -> Attractors:
+    def between(self, start: int, stop: int) -> Attractors:
         """The attractors from `start` up to `stop`, sharing these arrays."""
-        offsets = self._offsets[start : stop + 1]
+        offsets = self.offsets[start : stop + 1]
         rows = slice(offsets[0], offsets[-1])
         return Attractors(
-            self._nodes,
-            self._states[rows],
+            self.nodes,
+            self.codes[rows],
             offsets - offsets[0],
-            None if self._distribution is None else self._distribution[rows],
-            None if self._is_cycle is None else self._is_cycle[start:stop],
+            None if self.time_shares is None else self.time_shares[rows],
+            None if self.is_cycle is None else self.is_cycle[start:stop],
         )
 
-    def _marks(self) -> NDArray[np.uint8]:
+    def marks(self) -> NDArray[np.uint8]:
         """0 where a node stays off, 1 where it oscillates, 2 where it stays on; (attractors, n)."""
-        starts = self._offsets[:-1]
-        always = Attractors(self._nodes, np.bitwise_and.reduceat(self._states, starts), starts)
-        ever = Attractors(self._nodes, np.bitwise_or.reduceat(self._states, starts), starts)
-        return always._bits() + ever._bits()
+        starts = self.offsets[:-1]
+        always = Attractors(self.nodes, np.bitwise_and.reduceat(self.codes, starts), starts)
+        ever = Attractors(self.nodes, np.bitwise_or.reduceat(self.codes, starts), starts)
+        return always.bits() + ever.bits()
 
-    def _activities(self, positions: Sequence[int]) -> Floats:
+    def activities(self, positions: Sequence[int]) -> Floats:
         """The share of each attractor's time for which each of some nodes is on."""
         shares = np.zeros((len(self), len(positions)))
-        starts, lengths = self._offsets[:-1], self.lengths
+        starts, lengths = self.offsets[:-1], self.lengths
         for column, node in enumerate(positions if len(self) else ()):
-            if self._states.ndim == 2:
-                on = self._states[:, node >> 3] >> (7 - (node & 7)) & 1
+            if self.codes.ndim == 2:
+                on = self.codes[:, node >> 3] >> (7 - (node & 7)) & 1
             else:
-                on = self._states >> (len(self._nodes) - 1 - node) & 1
+                on = self.codes >> (len(self.nodes) - 1 - node) & 1
             share = np.add.reduceat(on, starts, dtype=np.int64) / lengths
-            if self._distribution is not None:
+            if self.time_shares is not None:
                 for i in np.flatnonzero((share > 0) & (share < 1)):
-                    rows = slice(*self._offsets[i : i + 2])
-                    share[i] = self._distribution[rows] @ on[rows]
+                    rows = slice(*self.offsets[i : i + 2])
+                    share[i] = self.time_shares[rows] @ on[rows]
             shares[:, column] = share
         return shares
 
-    def _patterns(self) -> list[str]:
+    def mean_activities(self, masses: Floats) -> Floats:
+        """The probability that each node is on, if the attractors have these `masses`."""
+        values = np.zeros(len(self.nodes))
+        for node in range(len(self.nodes)):
+            on = self.activities([node])[:, 0]
+            values[node] = masses @ on / (masses @ on + masses @ (1 - on))
+        return values
+
+    def patterns(self) -> list[str]:
         """`Attractor.pattern` of every attractor, without making the attractors."""
-        if not self._nodes or not len(self):
+        if not self.nodes or not len(self):
             return [""] * len(self)
-        return spell(self._marks(), b"0*1")
+        return spell(self.marks(), b"0*1")
 
     def __len__(self) -> int:
-        return len(self._offsets) - 1
+        return len(self.offsets) - 1
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Sequence):
@@ -205,9 +217,9 @@ class Attractors(Sequence[Attractor]):
         if not -len(self) <= index < len(self):
             raise IndexError(f"there is no attractor {index} among {len(self)}")
         index = int(index) % len(self)
-        rows = slice(*self._offsets[index : index + 2])
-        is_cycle = self._is_cycle is None or bool(self._is_cycle[index])
-        return Attractor(self._nodes, self._bits(rows), is_cycle, self._distribution, rows)
+        rows = slice(*self.offsets[index : index + 2])
+        is_cycle = self.is_cycle is None or bool(self.is_cycle[index])
+        return Attractor(self.nodes, self.bits(rows), is_cycle, self.time_shares, rows)
 
     def __repr__(self) -> str:
         shown = [repr(attractor) for attractor in self[:10]]
@@ -220,3 +232,44 @@ def spell(digits: NDArray[Any], alphabet: bytes) -> list[str]:
     """Each row of `digits` as a word in `alphabet`."""
     letters = np.ascontiguousarray(np.frombuffer(alphabet, np.uint8)[digits])
     return letters.view(f"S{digits.shape[1]}").ravel().astype(str).tolist()
+
+
+def one_line_each(attractors: Sequence[Attractor], width: int) -> list[str]:
+    """A line for each attractor, of `width` characters unless it takes more to tell them apart."""
+    lines = [textwrap.shorten(str(each), width, placeholder=" ...") for each in attractors]
+    if not attractors or not attractors[0].nodes:
+        return lines
+    extras = differences(attractors[0].nodes, [signature(each) for each in attractors], lines)
+    return [
+        f"{textwrap.shorten(line, max(width - len(extra) - 2, 16), placeholder=' ...')}; {extra}"
+        if extra
+        else line
+        for line, extra in zip(lines, extras, strict=True)
+    ]
+
+
+def signature(attractor: Attractor) -> str:
+    """The pattern and then the first state, which no other attractor has."""
+    return attractor.pattern + "".join(map(str, attractor.states[0].tolist()))
+
+
+def differences(nodes: Sequence[str], signatures: Sequence[str], texts: Sequence[str]) -> list[str]:
+    """For each of `texts` that another repeats, the nodes that set its attractor apart.
+
+    Each pair is told apart by the first place at which their signatures, or patterns, differ.
+    """
+    alike: dict[str, list[str]] = {}
+    for text, own in zip(texts, signatures, strict=True):
+        alike.setdefault(text, []).append(own)
+    n, words, extras = len(nodes), {"0": "off", "1": "on", "*": "varies"}, []
+    for text, own in zip(texts, signatures, strict=True):
+        places = sorted({_first_difference(own, other) for other in alike[text] if other != own})
+        parts = [f"{nodes[i]} {words[own[i]]}" for i in places if i < n]
+        if first := [f"{nodes[i - n]}={own[i]}" for i in places if i >= n]:
+            parts.append(f"first state has {', '.join(first)}")
+        extras.append(", ".join(parts))
+    return extras
+
+
+def _first_difference(a: str, b: str) -> int:
+    return next(i for i, pair in enumerate(zip(a, b, strict=True)) if len(set(pair)) > 1)

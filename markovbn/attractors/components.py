@@ -9,22 +9,25 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from markovbn._runtime.memory import require_memory
-from markovbn.attractors.absorption import Absorption
-from markovbn.attractors.absorption.whole import basins_from
-from markovbn.attractors.enumeration import Decomposition, enumerate_basins
-from markovbn.attractors.enumeration.starts import basins_from_start, read_start
+from markovbn._runtime.limits import require_memory
+from markovbn.attractors.absorption.method import basins_from
+from markovbn.attractors.absorption.solver import Absorption
+from markovbn.attractors.enumeration import (
+    Decomposition,
+    basins_from_start,
+    enumerate_basins,
+    read_start,
+)
 from markovbn.attractors.result import Basins
 from markovbn.chain.base import Chain
 from markovbn.chain.explicit import MatrixChain
 from markovbn.chain.schemes.synchronous import SynchronousChain
-from markovbn.chain.start import start_distribution
+from markovbn.chain.start import Start, start_distribution
 
 _BYTES_PER_EDGE = 72
 _BYTES_PER_VERTEX = 150
@@ -32,7 +35,7 @@ _ADVICE = 'method="auto" needs less.'
 _ROWS_AT_ONCE = 1 << 14
 
 
-def igraph_basins(chain: Chain, start: Any = None) -> Basins:
+def igraph_basins(chain: Chain, start: Start = None) -> Basins:
     """The basins of `chain` from `start`, which `start_distribution` reads."""
     if not isinstance(chain, SynchronousChain):
         mass = None if start is None else start_distribution(chain, start)

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,14 +14,24 @@ from numpy.typing import NDArray
 from markovbn._runtime.checks import unknown_node
 from markovbn._runtime.types import Floats
 from markovbn.attractors.attractor import Attractors
-from markovbn.attractors.describe import one_line_each
+from markovbn.attractors.reporting import (
+    Activities,
+    Interval,
+    ResultWithActivities,
+    interval_text,
+    repr_table,
+    with_any_ends,
+    with_ends,
+)
+from markovbn.chain.base import Chain
+from markovbn.chain.start import Start, product_start
 from markovbn.errors import InputError, TooLargeError
 from markovbn.network.states import State, state_bits
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from markovbn.chain.schemes.base import Scheme
+    from markovbn.chain.base import Scheme
 
 # What a locator answers for a state that can reach several attractors, or none that is listed.
 UNDECIDED, UNLISTED = -1, -2
@@ -30,12 +39,38 @@ UNDECIDED, UNLISTED = -1, -2
 _COLUMNS = {"attractor", "length", "size", "weak_size", "pattern"} | {
     f"{share}{end}" for share in ("weight", "nu") for end in ("", "_low", "_high")
 }
-_ROWS_SHOWN = 5
-_WIDTH = 88
+
+
+class Workings(NamedTuple):
+    """What a method leaves in its `Basins` for later questions. All of it must pickle.
+
+    Attributes
+    ----------
+    locate : callable
+        Maps rows of bits, or indices in a chain without nodes, to the numbers of their attractors.
+    absorb : callable, optional
+        In a random chain, maps one state to the probability of each attractor.
+    unlisted : int
+        The attractors that were counted or seen, but are not in the list.
+    uncounted : bool
+        Whether there may be more, which the start does not reach and which could not be counted.
+    activities : Activities or callable, optional
+        The activities, or a function that finds them. A list of all attractors needs neither.
+    scheme, start
+        What was asked: the network under its scheme, or None for a matrix; and the start.
+    """
+
+    locate: Callable[[NDArray[Any]], NDArray[np.int64]]
+    absorb: Callable[[NDArray[Any]], Floats] | None = None
+    unlisted: int = 0
+    uncounted: bool = False
+    activities: Activities | Callable[[], Activities] | None = None
+    scheme: Scheme | None = None
+    start: Start = None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Basins:
+class Basins(ResultWithActivities):
     """Attractors and their basins.
 
     Attributes
@@ -47,7 +82,7 @@ class Basins:
         w, the probability of ending in each listed attractor. It is never rescaled, so it sums to
         less than 1 when the list is partial.
     entropy : float
-        h = -Σ w ln w in nats, over all attractors, listed or not.
+        The same as `weight_entropy`.
     mean_transient : float
         The expected number of steps until an attractor is reached. NaN if it is not known, and
         then `notes` says why.
@@ -102,25 +137,27 @@ class Basins:
     unsettled: float = 0.0
     trap_spaces: tuple[tuple[str, float], ...] = ()
     notes: tuple[str, ...] = ()
-    # Attractors that were counted or seen, but are not in the list.
-    _unlisted: int = 0
-    # Whether there may be more, which the start does not reach and which could not be counted.
-    _uncounted: bool = False
-    # Maps rows of bits (indices, in a chain without nodes) to attractor numbers. It must pickle.
-    _locate: Callable[[NDArray[Any]], NDArray[np.int64]]
-    # In a random chain, maps one state to the probability of each attractor.
-    _absorb: Callable[[NDArray[Any]], NDArray[np.float64]] | None = None
-    # What `basins` was asked: the network under its scheme, or None for a matrix; and the start.
-    _scheme: Scheme | None = None
-    _start: Any = None
-    # The activities, shape (n,), or a function for them that pickles; needed unless `complete`.
-    _activity: Floats | Callable[[], Floats] | None = None
-    _activity_intervals: Floats | Callable[[], Floats] | None = None
+    _workings: Workings
+
+    @property
+    def weight_entropy(self) -> float:
+        """h(w) = -Σ w ln w in nats, over all attractors, listed or not."""
+        return self.entropy
+
+    @property
+    def weight_entropy_interval(self) -> Interval | None:
+        """A 95% interval for `weight_entropy`; None if that is exact."""
+        return self.entropy_interval
+
+    @property
+    def nu_entropy(self) -> float:
+        """NaN, since h(ν) needs noise. `markovbn.stationary` gives both entropies."""
+        return math.nan
 
     @property
     def n_attractors(self) -> int:
         """The number of attractors, listed or not. See `n_attractors_interval`."""
-        return len(self.attractors) + self._unlisted
+        return len(self.attractors) + self._workings.unlisted
 
     @property
     def n_attractors_interval(self) -> tuple[float, float] | None:
@@ -129,68 +166,14 @@ class Basins:
         Samples count only the attractors that they meet. In a large network, an exact result from
         a given start may count only those that the start reaches.
         """
-        return None if self.exact and not self._uncounted else (self.n_attractors, math.inf)
+        return (
+            None if self.exact and not self._workings.uncounted else (self.n_attractors, math.inf)
+        )
 
     @property
     def complete(self) -> bool:
         """Whether `attractors` is known to hold every attractor."""
-        return self.n_attractors_interval is None and not self._unlisted
-
-    @property
-    def _pinned(self) -> tuple[tuple[str, int], ...]:
-        """The nodes that `Network.fix` removed, with their values."""
-        return () if self._scheme is None else self._scheme.network._fixed
-
-    def _asked(self, scheme: Scheme | None, start: Any, notes: tuple[str, ...] = ()) -> Basins:
-        """This result, knowing what it answers."""
-        # `dataclasses.replace` would add a tenth to the analysis of a small network.
-        result = object.__new__(Basins)
-        vars(result).update(vars(self), _scheme=scheme, _start=start, notes=notes + self.notes)
-        return result
-
-    @cached_property
-    def activity(self) -> dict[str, float]:
-        """The probability that each node is on in the long run without noise, by name.
-
-        It is Σ w × the share of the attractor's time for which the node is on, over all
-        attractors, listed or not. Pinned nodes come last, at their values.
-        """
-        values = self._activity() if callable(self._activity) else self._activity
-        if values is None:
-            if self._unlisted or not self.exact:
-                raise TooLargeError(
-                    "the activities need attractors that are too large to list. "
-                    'Estimate them with basins(..., method="sample").'
-                )
-            values, weights = np.zeros(len(self.nodes)), self.weights
-            for node in range(len(self.nodes)):
-                on = self.attractors._activities([node])[:, 0]
-                values[node] = weights @ on / (weights @ on + weights @ (1 - on))
-        return self._named_activities(values)
-
-    @property
-    def activity_intervals(self) -> dict[str, tuple[float, float]] | None:
-        """A 95% interval for each estimated `activity`, by name. None where they are exact."""
-        if (given := self._activity_intervals) is None:
-            return None
-        return self._named_intervals(given() if callable(given) else given)
-
-    def _activities(self) -> tuple[Floats, Floats | None]:
-        """The activities of the free nodes, shape (n,), together with any intervals, (n, 2)."""
-        values = np.array([self.activity[name] for name in self.nodes])
-        ends = self.activity_intervals
-        return values, None if ends is None else np.array([ends[name] for name in self.nodes])
-
-    def _named_activities(self, values: Floats) -> dict[str, float]:
-        """A value for each node by name, and then the pinned nodes' own."""
-        pinned = {name: float(value) for name, value in self._pinned}
-        return dict(zip(self.nodes, values.tolist(), strict=True)) | pinned
-
-    def _named_intervals(self, intervals: Floats) -> dict[str, tuple[float, float]]:
-        """An interval for each node by name, and then one of no width for each pinned node."""
-        ends = zip(self.nodes, intervals.tolist(), strict=True)
-        pinned = {name: (float(value), float(value)) for name, value in self._pinned}
-        return {name: (low, high) for name, (low, high) in ends} | pinned
+        return self.n_attractors_interval is None and not self._workings.unlisted
 
     def basin_of(self, state: State) -> Any:
         """The number of the attractor that a state flows to.
@@ -211,7 +194,7 @@ class Basins:
             If the state can reach several attractors, or its attractor is not listed.
         """
         states, single = self._checked(state)
-        labels = self._locate(states)
+        labels = self._workings.locate(states)
         for row in np.flatnonzero(labels < 0)[:1]:
             which = "this state" if single else f"the state in row {row}"
             raise InputError(
@@ -226,8 +209,8 @@ class Basins:
         states, _ = self._checked(state)
         if len(states) != 1:
             raise InputError(f"expected one state, not a table of {len(states)}")
-        if self._absorb is not None:
-            return self._absorb(np.asarray(states[0]))
+        if self._workings.absorb is not None:
+            return self._workings.absorb(np.asarray(states[0]))
         probabilities = np.zeros(len(self.attractors))
         probabilities[self.basin_of(states)] = 1
         return probabilities
@@ -240,53 +223,16 @@ class Basins:
         """
         import pandas as pd
 
-        columns: dict[str, Any] = {"length": self.attractors.lengths, "weight": self.weights}
-        if self.weight_intervals is not None:
-            columns["weight_low"], columns["weight_high"] = self.weight_intervals.T
+        columns: dict[str, Any] = {"length": self.attractors.lengths}
+        columns |= with_any_ends("weight", self.weights, self.weight_intervals)
         if self.sizes is not None:
             columns["size"] = self.sizes
             if self.weak_sizes is not None and not np.array_equal(self.sizes, self.weak_sizes):
                 columns["weak_size"] = self.weak_sizes
-        columns["pattern"] = self.attractors._patterns()
-        for name, values in self._node_activities(nodes).items():
-            columns[f"{name} (node)" if name in _COLUMNS else name] = values
-        return pd.DataFrame(columns).rename_axis("attractor")
-
-    def summary(self) -> pd.DataFrame:
-        """The main numbers in one row, for ``pandas.concat``. Exact ones have NaN as intervals."""
-        return one_row(self._summary() | self._count())
-
-    def _summary(self) -> dict[str, Any]:
-        return {
-            "n_nodes": len(self.nodes),
-            "n_attractors": self.n_attractors,
-            **with_ends("entropy", self.entropy, self.entropy_interval),
-            **with_ends("mean_transient", self.mean_transient, self.transient_interval),
-            "max_transient": self.max_transient,
-            "update": self.update,
-            "method": self.method,
-            "exact": self.exact,
-        }
-
-    def _count(self) -> dict[str, float]:
-        """The columns of the number of attractors and of its interval."""
-        return with_ends("n_attractors", self.n_attractors, self.n_attractors_interval)
-
-    def _count_qualifier(self) -> str:
-        """What to write after "3 attractors", so that it does not claim too much."""
-        return " seen" if not self.exact else " or more" if self._uncounted else ""
-
-    def _node_activities(self, nodes: Iterable[str] | str | None) -> dict[str, Floats]:
-        """For each named node, free or pinned, its share of time on in each listed attractor."""
-        pinned, found = dict(self._pinned), {}
+        columns["pattern"] = self.attractors.patterns()
         for name in [nodes] if isinstance(nodes, str) else () if nodes is None else nodes:
-            if name in self.nodes:
-                found[name] = self.attractors._activities([self.nodes.index(name)])[:, 0]
-            elif name in pinned:
-                found[name] = np.full(len(self.attractors), float(pinned[name]))
-            else:
-                raise unknown_node(name, (*self.nodes, *pinned))
-        return found
+            columns[f"{name} (node)" if name in _COLUMNS else name] = time_on(self, name)
+        return pd.DataFrame(columns).rename_axis("attractor")
 
     def _checked(self, state: Any) -> tuple[NDArray[Any], bool]:
         """The states with one a row, and whether a single one was given."""
@@ -300,42 +246,122 @@ class Basins:
             )
         return np.atleast_1d(indices), indices.ndim == 0
 
+    @property
+    def activity_intervals(self) -> dict[str, Interval] | None:
+        """A 95% interval for each estimated `activity`, by name. None where they are exact."""
+        scheme = self._workings.scheme
+        # The exact activities of a deterministic network can take long, and have no intervals.
+        known_exact = self.exact and scheme is not None and scheme.deterministic
+        return None if known_exact or self.complete else super().activity_intervals
+
+    def _find_activities(self) -> Activities:
+        if (given := self._workings.activities) is not None:
+            return given() if callable(given) else given
+        if self._workings.unlisted or not self.exact:
+            raise TooLargeError(
+                "the activities need attractors that are too large to list",
+                advice='Estimate them with basins(..., method="sample").',
+            )
+        return Activities(self.attractors.mean_activities(self.weights))
+
+    def _all_nodes(self) -> tuple[Sequence[str], Mapping[str, int]]:
+        return self.nodes, pinned_nodes(self)
+
+    def _figures(self) -> dict[str, Any]:
+        return figures_of(self, {}) | {"nu_entropy": self.nu_entropy}
+
     def __repr__(self) -> str:
-        count, listed = self.n_attractors, len(self.attractors)
         how = "exact" if self.exact else f"estimated from {self.samples:,} trajectories"
-        lines = [
-            f"Basins: {count:,} attractor{'s' * (count != 1)}{self._count_qualifier()} "
-            f"({self.update}, {how}, by {self.method})",
-            f"entropy {_with_interval(self.entropy, self.entropy_interval)}, "
-            f"mean transient {_with_interval(self.mean_transient, self.transient_interval)}",
+        heading = [
+            f"Basins: {count_text(self)} ({self.update}, {how}, by {self.method})",
+            f"entropy {interval_text(self.entropy, self.entropy_interval)}, "
+            f"mean transient {interval_text(self.mean_transient, self.transient_interval)}",
         ]
         if not self.exact:
-            lines.append(f"unseen weight {self.unseen:.3g}, unsettled {self.unsettled:.3g}")
-        if listed:
-            lines.append(f"{'':>6} {'length':>7} {'weight':>11}")
-        lengths = self.attractors.lengths
-        shown = sorted(np.argsort(-self.weights, kind="stable")[:_ROWS_SHOWN].tolist())
-        texts = one_line_each([self.attractors[i] for i in shown], _WIDTH - 28)
-        for i, described in zip(shown, texts, strict=True):
-            lines.append(f"{i:>6} {lengths[i]:>7} {self.weights[i]:>11.6g}  {described}")
-        if listed > _ROWS_SHOWN:
-            lines.append(f"... and {listed - _ROWS_SHOWN:,} more in to_frame(), none heavier")
-        return "\n".join(lines + [textwrap.fill(note, _WIDTH) for note in self.notes])
+            heading.append(f"unseen weight {self.unseen:.3g}, unsettled {self.unsettled:.3g}")
+        columns = {"length": self.attractors.lengths, "weight": self.weights}
+        return repr_table(heading, self.attractors, columns, self.notes)
 
 
-def with_ends(name: str, value: float, interval: tuple[float, float] | None) -> dict[str, float]:
-    """The columns of a number and of its interval, which is NaN if there is none."""
-    low, high = interval or (math.nan, math.nan)
-    return {name: value, f"{name}_low": low, f"{name}_high": high}
+def workings_of(found: Basins) -> Workings:
+    """What the method left in `found`. This function is no part of the public class."""
+    return found._workings
 
 
-def one_row(columns: dict[str, Any]) -> pd.DataFrame:
-    """The table that a result's ``summary`` returns."""
-    import pandas as pd
+def answering(
+    found: Basins, scheme: Scheme | None, start: Start, notes: tuple[str, ...] = ()
+) -> Basins:
+    """`found`, with the scheme and the start that it answers, and with `notes` before its own."""
+    # `dataclasses.replace` would add a tenth to the analysis of a small network.
+    result, workings = object.__new__(Basins), found._workings._replace(scheme=scheme, start=start)
+    vars(result).update(vars(found), _workings=workings, notes=notes + found.notes)
+    return result
 
-    return pd.DataFrame([columns])
+
+def check_attractors(given: object, chain: Chain) -> Basins:
+    """`given`, if it is a result of `basins` that has the attractors of `chain`."""
+    if isinstance(given, Basins) and (given.nodes, given.update) == (chain.nodes, chain.update):
+        own, other = chain.scheme, given._workings.scheme
+        if own is None or other is None or own.structure().key == other.structure().key:
+            return given
+    raise InputError("basins must be the result of basins() for this model and update")
 
 
-def _with_interval(value: float, interval: tuple[float, float] | None) -> str:
-    text = "unknown" if math.isnan(value) else f"{value:.6g}"
-    return text if interval is None else f"{text} (95%: {interval[0]:.6g} to {interval[1]:.6g})"
+def check_basins(given: object, chain: Chain, start: Start) -> Basins | None:
+    """`given`, if it also has the weights of `chain` from `start`. None if that cannot be told.
+
+    A result does not keep a matrix, so the basins of one have to be found again.
+    """
+    if given is None:
+        return None
+    found = check_attractors(given, chain)
+    own, scheme, other_start = chain.scheme, found._workings.scheme, found._workings.start
+    if own is None or scheme is None:
+        return None
+    product = product_start(chain.nodes, start)
+    same = own.same_odds(scheme) and product == product_start(chain.nodes, other_start)
+    if same and product is None:  # Both give a probability for each state.
+        same = np.array_equal(np.asarray(start), np.asarray(other_start))
+    if not same:
+        raise InputError("basins must be those of the same model, update, rates and start")
+    return found
+
+
+def pinned_nodes(found: Basins) -> dict[str, int]:
+    """The nodes that `Network.fix` removed, with their values."""
+    scheme = found._workings.scheme
+    return {} if scheme is None else scheme.network.fixed
+
+
+def time_on(found: Basins, name: str) -> Floats:
+    """The share of each listed attractor's time for which a free or pinned node is on."""
+    if name in found.nodes:
+        return found.attractors.activities([found.nodes.index(name)])[:, 0]
+    if name not in (pinned := pinned_nodes(found)):
+        raise unknown_node(name, (*found.nodes, *pinned))
+    return np.full(len(found.attractors), float(pinned[name]))
+
+
+def count_text(found: Basins, in_full: bool = True) -> str:
+    """The number of attractors, in words that do not claim too much."""
+    count = found.n_attractors
+    number = f"{count:,}" if count < 10**9 or in_full else f"{Decimal(count):.2e}"
+    doubt = " seen" if not found.exact else " or more" if found.n_attractors_interval else ""
+    return f"{number} attractor{'s' * (count != 1)}{doubt}"
+
+
+def figures_of(found: Basins, further: dict[str, Any]) -> dict[str, Any]:
+    """The summary of `found`, with the `further` columns of a result that builds on it."""
+    return {
+        "n_nodes": len(found.nodes),
+        "n_attractors": found.n_attractors,
+        **with_ends("entropy", found.entropy, found.entropy_interval),
+        **with_ends("mean_transient", found.mean_transient, found.transient_interval),
+        "max_transient": found.max_transient,
+        "update": found.update,
+        "method": found.method,
+        "exact": found.exact,
+        **further,
+        **with_ends("n_attractors", found.n_attractors, found.n_attractors_interval),
+        **with_ends("weight_entropy", found.entropy, found.entropy_interval),
+    }

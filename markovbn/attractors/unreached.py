@@ -18,15 +18,15 @@ from numpy.typing import NDArray
 from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.methods import basins
-from markovbn.attractors.result import UNLISTED, Basins
-from markovbn.attractors.sampling.packing import keys_of
+from markovbn.attractors.result import UNLISTED, Basins, workings_of
 from markovbn.errors import TooLargeError
+from markovbn.network.states import keys_of
 from markovbn.stats.intervals import clopper_pearson
 
 
 def lists_only_reached(found: Basins) -> bool:
     """Whether the list holds all the weight of the start, while other attractors may exist."""
-    whole_weight = not (found._unlisted or found.unseen or found.unsettled)
+    whole_weight = not (workings_of(found).unlisted or found.unseen or found.unsettled)
     return whole_weight and found.n_attractors_interval is not None
 
 
@@ -35,7 +35,7 @@ def with_all_attractors(found: Basins) -> Basins:
 
     Decision diagrams have already tried this for a deterministic network.
     """
-    scheme = found._scheme
+    scheme = workings_of(found).scheme
     if found.exact and lists_only_reached(found) and scheme and not scheme.deterministic:
         with suppress(TooLargeError):
             everywhere = basins(scheme.chain(), _transients=False)
@@ -53,7 +53,7 @@ def with_unreached(found: Basins, other: Basins) -> Basins:
     _, chosen, numbers = np.unique(keys_of(states[begins]), True, True)
     offsets = np.concatenate([[0], np.cumsum(lengths[chosen])])
     rows = np.arange(offsets[-1]) + np.repeat(begins[chosen] - offsets[:-1], lengths[chosen])
-    cycles = [np.ones(len(x), bool) if x._is_cycle is None else x._is_cycle for x in both]
+    cycles = [np.ones(len(x), bool) if x.is_cycle is None else x.is_cycle for x in both]
     is_cycle = np.concatenate(cycles)[chosen]
     shares = None if is_cycle.all() else _TimeShares(both, rows)
 
@@ -65,22 +65,24 @@ def with_unreached(found: Basins, other: Basins) -> Basins:
     note = f"A second search, from other starts, adds {len(chosen) - own:,} of weight 0 to the list"
     note += ", which then holds every attractor." if other.complete else " of attractors."
     locator = _Locator(found, other, numbers[:own], numbers[own:], len(chosen))
+    workings = workings_of(found)
+    absorb = workings_of(other).absorb if other.complete else workings.absorb and locator.absorb
     return replace(
         found,
         attractors=Attractors(found.nodes, states[rows], offsets, shares, is_cycle),
         weights=weights,
         weight_intervals=intervals,
         notes=(*found.notes, note),
-        _uncounted=not other.complete,
-        _locate=locator.locate,
-        _absorb=(other._absorb if other.complete else found._absorb and locator.absorb),
+        _workings=workings._replace(
+            uncounted=not other.complete, locate=locator.locate, absorb=absorb
+        ),
     )
 
 
 def _packed(listed: Attractors) -> Rows:
-    if listed._states.ndim == 2:
-        return listed._states
-    return np.packbits(listed._bits(), axis=1)
+    if listed.codes.ndim == 2:
+        return listed.codes
+    return np.packbits(listed.bits(), axis=1)
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,7 @@ class _Locator:
         labels = np.full(len(bits), UNLISTED)
         for result, numbers in ((self.found, self.found_numbers), (self.other, self.other_numbers)):
             if len(unknown := np.flatnonzero(labels == UNLISTED)):
-                labels[unknown] = answers = result._locate(bits[unknown])
+                labels[unknown] = answers = workings_of(result).locate(bits[unknown])
                 labels[unknown[answers >= 0]] = numbers[answers[answers >= 0]]
         return labels
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from markovbn.chain.graph import GraphChain
+from markovbn.chain.base import GraphChain
 from markovbn.errors import InputError
 from markovbn.network.network import check_names, describe
 

@@ -1,22 +1,41 @@
-"""T and P as explicit sparse matrices."""
+"""T and P as explicit sparse matrices.
+
+P as a linear operator that is never stored.
+
+The graph of a chain's transitions.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator
 
 from markovbn._runtime.checks import check_count
-from markovbn._runtime.memory import require_memory
-from markovbn.chain.noise.flips import PerNode, make_noise
+from markovbn._runtime.limits import require_memory
+from markovbn._runtime.parallel import run_chunks
+from markovbn._runtime.strategies import threshold
+from markovbn._runtime.types import Floats
+from markovbn.chain.base import Chain, Model, Update
+from markovbn.chain.butterfly import BLOCK_BITS, flip, flip_filled, flip_from, flip_some
+from markovbn.chain.noise import Convention, Noise, PerNode, make_noise
 from markovbn.chain.schemes import as_chain
+from markovbn.chain.schemes.asynchronous import Rates
+from markovbn.chain.schemes.synchronous import SynchronousChain
+from markovbn.linalg.sparse import PLAIN_TERMS, BlockedScatter, spread_by, sum_by
+
+if TYPE_CHECKING:
+    import igraph
 
 
 def transition_matrix(
-    model: Any, *, update: str = "synchronous", rates: PerNode | None = None
+    model: Model, *, update: Update = "synchronous", rates: Rates = None
 ) -> csr_array:
     """The noise-free, row-stochastic transition matrix T, shape (2^n, 2^n).
 
@@ -40,13 +59,13 @@ def transition_matrix(
 
 
 def perturbed_matrix(
-    model: Any,
+    model: Model,
     q: PerNode,
     *,
     max_flips: int | None = None,
-    convention: str = "after",
-    update: str = "synchronous",
-    rates: PerNode | None = None,
+    convention: Convention = "after",
+    update: Update = "synchronous",
+    rates: Rates = None,
 ) -> csr_array:
     """The transition matrix P of the noisy chain.
 
@@ -110,11 +129,11 @@ def _flip_patterns(
 ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """The sets of at most `limit` nodes that can flip, the empty one first, and their odds."""
     masks, odds = np.zeros(1, np.int64), np.ones(1)
-    for bit, flip in enumerate(q[::-1]):
-        if flip > 0:
+    for bit, chance in enumerate(q[::-1]):
+        if chance > 0:
             growing = np.bitwise_count(masks) < limit
             masks = np.concatenate([masks, masks[growing] | 1 << bit])
-            odds = np.concatenate([odds * (1 - flip), odds[growing] * flip])
+            odds = np.concatenate([odds * (1 - chance), odds[growing] * chance])
     return masks, odds
 
 
@@ -128,6 +147,177 @@ def _flip_matrix(size: int, masks: NDArray[np.int64], odds: NDArray[np.float64])
 def _mass_beyond(q: NDArray[np.float64], limit: int) -> float:
     """The probability that more than `limit` nodes flip."""
     by_count = np.ones(1)
-    for flip in q:
-        by_count = np.convolve(by_count, [1 - flip, flip])
+    for chance in q:
+        by_count = np.convolve(by_count, [1 - chance, chance])
     return float(by_count[limit + 1 :].sum())
+
+
+_BYTES_PER_STATE = 40
+# Sums over a larger image than this leave the cache.
+_CACHED_IMAGE = 1 << 19
+
+
+def perturbed_operator(
+    model: Model,
+    q: PerNode,
+    *,
+    convention: Convention = "after",
+    update: Update = "synchronous",
+    rates: Rates = None,
+) -> LinearOperator:
+    """The exact transition matrix P of the noisy chain, without its 4^n entries.
+
+    A product takes n 2^n steps and memory for a few vectors. Nothing is subtracted, so every
+    entry of the product with a non-negative vector keeps its relative accuracy.
+
+    Parameters
+    ----------
+    model : Network, ProbabilisticNetwork or stochastic matrix with named nodes
+    q : float, mapping or sequence
+        The flip probability, from 0 to 0.5, for all nodes or for each.
+    convention : {"after", "instead"}
+        P = T K, or P = α (T - I) + K; see `perturbed_matrix`.
+    update, rates
+        As for `transition_matrix`.
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator, shape (2^n, 2^n)
+        P is row-stochastic: ``pi @ P`` or ``P.rmatvec(pi)`` moves a distribution one step on,
+        and ``P @ f`` is the expectation of f one step ahead.
+
+    Examples
+    --------
+    >>> import markovbn as mb
+    >>> P = mb.perturbed_operator(mb.Network.from_successors([0, 3, 3, 2]), 0.1)
+    >>> P.rmatvec([1, 0, 0, 0]).round(12)
+    array([0.81, 0.09, 0.09, 0.01])
+    """
+    chain = as_chain(model, update, rates)
+    noise = make_noise(chain.nodes, q, convention)
+    require_memory(
+        _BYTES_PER_STATE * chain.size,
+        f"a product with P for a network with {len(chain.nodes)} nodes",
+        "Fix some nodes, or use simulate.",
+    )
+    if chain.scheme and chain.scheme.deterministic:
+        return MapOperator(cast("SynchronousChain", chain), noise)
+    return PerturbedOperator(chain, noise)
+
+
+class PerturbedOperator(LinearOperator):
+    """P for any chain."""
+
+    def __init__(self, chain: Chain, noise: Noise) -> None:
+        super().__init__(np.float64, (chain.size, chain.size))
+        self._chain = chain
+        self._noise = noise
+
+    def _matvec(self, values: NDArray[Any]) -> NDArray[Any]:
+        return _by_parts(self._pull, values)
+
+    def _rmatvec(self, mass: NDArray[Any]) -> NDArray[Any]:
+        return _by_parts(self._push, mass)
+
+    def _pull(self, values: Floats) -> Floats:
+        if self._noise.convention == "after":
+            return self._chain.pull(flip(values, self._noise))
+        return self._instead(self._chain.pull(values), values)
+
+    def _push(self, mass: Floats) -> Floats:
+        updated = self._chain.push(mass)
+        if self._noise.convention == "after":
+            return flip(updated, self._noise, out=updated)
+        return self._instead(updated, mass)
+
+    def _instead(self, updated: Floats, given: Floats) -> Floats:
+        updated *= self._noise.alpha
+        updated += flip_some(given, self._noise)
+        return updated
+
+
+class MapOperator(PerturbedOperator):
+    """P for a deterministic T, which goes through T's image where that stays in the cache."""
+
+    def __init__(self, chain: SynchronousChain, noise: Noise) -> None:
+        super().__init__(chain, noise)
+        self._ranks = chain.image.ranks(chain.successors)
+        self._members = chain.image.members()
+
+    @cached_property
+    def _scatter(self) -> BlockedScatter | None:
+        cached = threshold(_CACHED_IMAGE, "small blocks", 0)
+        if len(self._members) <= cached or np.bincount(self._ranks).max() > PLAIN_TERMS:
+            return None
+        return BlockedScatter(self._members[self._ranks], BLOCK_BITS)
+
+    def _pull(self, values: Floats) -> Floats:
+        noise, on_image = self._noise, np.empty(len(self._members))
+        if noise.convention == "after":
+            flipped = flip(values, noise)
+            return spread_by(self._ranks, spread_by(self._members, flipped, on_image), flipped)
+        spread_by(self._members, values, on_image)
+        on_image *= noise.alpha
+        return spread_by(self._ranks, on_image, flip_some(values, noise), add=True)
+
+    def _push(self, mass: Floats) -> Floats:
+        noise, scatter = self._noise, self._scatter
+        if noise.convention == "after":
+            if scatter:
+                return flip_filled(lambda out, start, _: scatter.add(mass, 1.0, out, start), noise)
+            return flip_from(self._members, sum_by(self._ranks, mass, len(self._members)), noise)
+        out, alpha = flip_some(mass, noise), noise.alpha
+        if scatter:
+            run_chunks(lambda at, *_: scatter.add(mass, alpha, out, at), len(out), 1 << BLOCK_BITS)
+        else:
+            out[self._members] += alpha * sum_by(self._ranks, mass, len(self._members))
+        return out
+
+
+def _by_parts(product: Callable[[Floats], Floats], vector: NDArray[Any]) -> NDArray[Any]:
+    """A real product, applied to a vector of any layout and number type."""
+    vector = np.asarray(vector).ravel()
+    if np.iscomplexobj(vector):
+        return _by_parts(product, vector.real) + 1j * _by_parts(product, vector.imag)
+    return product(np.ascontiguousarray(vector, np.float64))
+
+
+_BYTES_PER_ITEM = 200
+
+
+def state_graph(
+    model: Model, *, update: Update = "synchronous", rates: Rates = None
+) -> igraph.Graph:
+    """The directed graph of T, with a vertex for each state in index order.
+
+    A vertex's "name" is its node values, such as "01", and the graph's attribute "nodes" names
+    those digits. An edge's "probability" is its entry of T.
+
+    Parameters
+    ----------
+    model, update, rates
+        As for `transition_matrix`.
+
+    Examples
+    --------
+    >>> import markovbn as mb
+    >>> graph = mb.state_graph(mb.Network.from_successors([0, 3, 3, 2]))
+    >>> graph.vs["name"], graph.get_edgelist()
+    (['00', '01', '10', '11'], [(0, 0), (1, 3), (2, 3), (3, 2)])
+    """
+    import igraph
+
+    chain = as_chain(model, update, rates)
+    task, advice = "the state graph", "Fix some nodes, or use transition_matrix."
+    require_memory(2 * _BYTES_PER_ITEM * chain.size, task, advice)
+    matrix = chain.matrix().tocoo()
+    require_memory(_BYTES_PER_ITEM * (chain.size + matrix.nnz), task, advice)
+    layout = f"0{len(chain.nodes)}b" if chain.nodes else "d"
+    return igraph.Graph(
+        chain.size,
+        zip(matrix.row.tolist(), matrix.col.tolist(), strict=True),
+        directed=True,
+        graph_attrs={"nodes": ", ".join(chain.nodes)},
+        vertex_attrs={"name": [format(state, layout) for state in range(chain.size)]},
+        edge_attrs={"probability": matrix.data.tolist()},
+    )

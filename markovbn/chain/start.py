@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 
 from markovbn._runtime.checks import check_count
-from markovbn._runtime.memory import require_memory
-from markovbn.chain.base import Chain
+from markovbn._runtime.limits import require_memory
+from markovbn.chain.base import Chain, Matrix
 from markovbn.errors import InputError
 from markovbn.network.start import ProductStart
 from markovbn.network.states import state_bits
 
 _SUM_TOLERANCE = 1e-12
 
+# What ``start=`` takes. `product_start` and `start_distribution` say what each form means.
+Start: TypeAlias = Mapping[Any, Any] | str | Sequence[float] | Matrix | int | None
 
-def start_distribution(chain: Chain, start: Any = None) -> NDArray[np.float64]:
+
+def start_distribution(chain: Chain, start: Start = None) -> NDArray[np.float64]:
     """The probability of each state at time 0, shape (size,).
 
     `start` is what `product_start` reads; a probability for each state; or, if the chain has no
@@ -39,7 +42,7 @@ def start_distribution(chain: Chain, start: Any = None) -> NDArray[np.float64]:
     return mass
 
 
-def product_start(nodes: Sequence[str], start: Any) -> ProductStart | None:
+def product_start(nodes: Sequence[str], start: Start) -> ProductStart | None:
     """`start` as independent factors, at any size; None if it lists a probability for each state.
 
     It is None or "uniform"; a state as a string or as n values; or a mapping of some nodes to 0, 1
@@ -60,12 +63,12 @@ def product_start(nodes: Sequence[str], start: Any) -> ProductStart | None:
     return ProductStart.from_mapping(nodes, dict(zip(nodes, bits.ravel().tolist(), strict=True)))
 
 
-def is_uniform(start: Any) -> bool:
+def is_uniform(start: Start) -> bool:
     """Whether `start` is None, "uniform" or an empty mapping."""
     return start is None or (isinstance(start, str | dict) and start in ("uniform", {}))
 
 
-def _is_by_name(start: Any) -> bool:
+def _is_by_name(start: Any) -> TypeGuard[Mapping[Any, Any]]:
     """Whether `start` is a mapping, or a Series that is not numbered 0, 1, 2, ..."""
     if hasattr(start, "columns") or not hasattr(start, "items"):
         return False
@@ -79,7 +82,7 @@ def _length(start: Any) -> int | None:
         return None
 
 
-def _probabilities(start: Any, size: int, alternative: str) -> NDArray[np.float64]:
+def _probabilities(start: Start, size: int, alternative: str) -> NDArray[np.float64]:
     try:
         given = np.asarray(start)
     except ValueError:

@@ -4,9 +4,11 @@ from typing import Any
 
 import click
 
+from markovbn.chain.base import Update
 from markovbn.cli.options import model_options, node_numbers, open_model, update_options
 from markovbn.errors import InputError
 from markovbn.formats.table import FORMATS, WRITTEN
+from markovbn.network.annotations import kinetics_of
 
 
 @click.command("convert")
@@ -32,7 +34,7 @@ def command(
     output: str,
     to: str | None,
     graph: str | None,
-    update: str,
+    update: Update,
     rate: tuple[str, ...],
 ) -> None:
     """Write MODEL in another format, or export its wiring or state graph.
@@ -50,11 +52,11 @@ def command(
         raise InputError("--update and --rate apply only to --graph states")
     subject: Any = open_model(model, fix, file_format, encoding, config)
     if graph == "states":
-        from markovbn.chain.schemes.defaults import rates_and_start
-        from markovbn.chain.state_graph import state_graph
+        from markovbn.chain.matrices import state_graph
+        from markovbn.chain.schemes import rates_and_start
 
         rates = node_numbers("--rate", rate, subject.nodes)
-        if subject.rates or subject._kinetics.varying:
+        if subject.rates or kinetics_of(subject).varying:
             click.echo(f"Note: {rates_and_start(subject, update, rates).notes[0]}", err=True)
         subject = state_graph(subject, update=update, rates=rates)
     for old, new in write(subject, output, to).items():

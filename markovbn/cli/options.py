@@ -12,7 +12,7 @@ import click
 from markovbn.errors import InputError
 
 if TYPE_CHECKING:
-    from markovbn.network.probabilistic import AnyNetwork
+    from markovbn.network.network import AnyNetwork
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

@@ -12,6 +12,7 @@ import click
 import markovbn as mb
 from markovbn._runtime.checks import check_number
 from markovbn._runtime.files import replacing
+from markovbn.chain.noise import Convention
 from markovbn.cli import options as shared
 from markovbn.cli import questions
 from markovbn.errors import InputError
@@ -78,7 +79,7 @@ def _picture(draw: Callable[..., Axes]) -> click.Command:
 @shared.noise_options
 @_attractor_option
 @shared.start_option
-def weights(net: Any, q: Any, convention: str, chosen: Any, **options: Any) -> Axes:
+def weights(net: Any, q: Any, convention: Convention, chosen: Any, **options: Any) -> Axes:
     """The weights w, and with --q the shares ν beside them."""
     result: Any = (
         mb.basins(net, **options)

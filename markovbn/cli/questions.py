@@ -11,14 +11,15 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from markovbn._runtime.files import csv_text
-from markovbn.cli import console, text
+from markovbn.cli import console
+from markovbn.cli import console as text
 from markovbn.cli import options as shared
 from markovbn.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from markovbn.network.probabilistic import AnyNetwork
+    from markovbn.network.network import AnyNetwork
 
 _TITLES = {"n_attractors": "attractors", "entropy": "h(w)", "nu_entropy": "h(ν)"}
 _TITLES["total_variation"] = "TV"
@@ -115,7 +116,7 @@ def _pins(given: str) -> dict[str, int]:
 
 
 def _run(ask: Callable[..., pd.DataFrame], summarize: Any, options: dict[str, Any]) -> None:
-    from markovbn.chain.schemes.defaults import rates_and_start
+    from markovbn.chain.schemes import rates_and_start
 
     model, net = options["model"], shared.translate(options)
     top, as_json, as_csv = map(options.pop, ("top", "as_json", "as_csv"))

@@ -42,7 +42,7 @@ def command(
     network is kept in its subfolder "samples", so the same command resumes an interrupted run.
     """
     from markovbn._runtime.files import replacing, write_text
-    from markovbn.paper.claim import as_markdown
+    from markovbn.paper.claims import as_markdown
     from markovbn.paper.experiments import sample_sizes
     from markovbn.paper.reproduction import reproduce
     from markovbn.plot.paper_figures import paper_figure

@@ -36,7 +36,7 @@ def command(steps: float, replicates: int, output: str, **options: Any) -> None:
     noise. A file named .tsv gets tabs.
     """
     from markovbn._runtime.checks import make_rng
-    from markovbn.chain.simulation import trajectory
+    from markovbn.chain.walking.simulation import trajectory
 
     length = check_count("--steps", steps, least=1)
     net = translate(options)

@@ -1,14 +1,12 @@
 """Random networks, their structure, and sweeps over them."""
 
 from markovbn.ensembles.components import random_component
-from markovbn.ensembles.loops import LoopAttractors, loop, loop_attractors
-from markovbn.ensembles.modules import join_modules
-from markovbn.ensembles.nk import nk_network
+from markovbn.ensembles.loops import LoopAttractors, join_modules, loop, loop_attractors
+from markovbn.ensembles.nk import nk_network, random_rule
 from markovbn.ensembles.relevance import Component, Structure, relevant_network, structure
-from markovbn.ensembles.rules import random_rule
-from markovbn.ensembles.sweeping.summary import summarize
-from markovbn.ensembles.sweeping.sweep import sweep
-from markovbn.network.structure.canalisation import Canalisation, canalisation
+from markovbn.ensembles.summary import summarize
+from markovbn.ensembles.sweeping import sweep
+from markovbn.network.structure import Canalisation, canalisation
 
 __all__ = [
     "Canalisation",

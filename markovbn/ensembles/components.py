@@ -5,13 +5,11 @@ import functools
 import numpy as np
 
 from markovbn._runtime.checks import Seed, check_count, make_rng
-from markovbn._runtime.memory import require_memory
-from markovbn.ensembles.nk import node_names
-from markovbn.ensembles.rules import MOST_INPUTS, bias_for, biased_tables
+from markovbn._runtime.limits import require_memory
+from markovbn.ensembles.nk import MOST_INPUTS, bias_for, biased_tables, node_names
 from markovbn.errors import InputError, TooLargeError
 from markovbn.network.network import Network
-from markovbn.network.rule import Rule
-from markovbn.network.tables import all_rows, cofactors
+from markovbn.network.rule import Rule, all_rows, cofactors
 
 _SHUFFLED_ARROWS = 400
 
@@ -81,8 +79,9 @@ def random_component(n: int, excess: int, *, self_loops: bool = True, seed: Seed
 def _require_tabulable(k: int) -> None:
     if k > MOST_INPUTS:
         raise TooLargeError(
-            f"this excess gives a node {k} regulators, but a random truth table can have from 1 "
-            f"to {MOST_INPUTS}. Use fewer arrows."
+            f"this excess gives a node {k} regulators, but a random truth table can "
+            f"have from 1 to {MOST_INPUTS}",
+            advice="Use fewer arrows.",
         )
 
 

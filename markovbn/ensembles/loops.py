@@ -1,15 +1,21 @@
-"""Simple loops, and their attractors in closed form."""
+"""Simple loops, and their attractors in closed form.
+
+Independent networks joined into one.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from markovbn._runtime.checks import check_choice, check_count
-from markovbn._runtime.memory import require_memory
+from markovbn._runtime.limits import require_memory
 from markovbn.ensembles.nk import node_names
-from markovbn.network.network import Network
+from markovbn.errors import InputError
+from markovbn.network.annotations import pins_of
+from markovbn.network.network import Network, check_names, regulators_of, rules_of
 from markovbn.network.rule import COPY, NEGATION
 
 if TYPE_CHECKING:
@@ -115,3 +121,36 @@ def loop_attractors(n: int, parity: str = "even") -> LoopAttractors:
     {1: 2, 2: 1, 3: 2, 6: 9}
     """
     return LoopAttractors(check_count("n", n, 1), check_choice("parity", parity, _PARITIES))
+
+
+def join_modules(modules: Iterable[Network] | Mapping[str, Network]) -> Network:
+    """Put networks side by side in one network, with no arrow between them.
+
+    The nodes keep their order. Their names gain the module's name and an underscore in front:
+    the keys of a mapping, or else m1, m2 and so on.
+
+    Basin entropies add when the modules' cycle lengths are coprime. Otherwise the whole has more
+    entropy than its parts, since cycles of lengths a and b combine in gcd(a, b) phases.
+
+    Examples
+    --------
+    >>> from markovbn.ensembles import loop
+    >>> join_modules([loop(2), loop(3)])
+    <Network of 5 nodes: m1_x1, m1_x2, m2_x1, m2_x2, m2_x3>
+    """
+    if not isinstance(modules, Iterable):
+        raise InputError(f"modules must be a list or a mapping of networks, not {modules!r}")
+    if not isinstance(modules, Mapping):
+        modules = {f"m{number}": module for number, module in enumerate(modules, 1)}
+    nodes: list[str] = []
+    regulators: list[tuple[int, ...]] = []
+    fixed: list[tuple[str, int]] = []
+    for name, module in modules.items():
+        if not isinstance(module, Network):
+            raise InputError(f"the module {name} must be a Network, not {module!r}")
+        regulators += [tuple(len(nodes) + i for i in read) for read in regulators_of(module)]
+        nodes += [f"{name}_{node}" for node in module.nodes]
+        fixed += [(f"{name}_{node}", value) for node, value in pins_of(module)]
+    check_names([*nodes, *(node for node, _ in fixed)])
+    rules = tuple(rule for module in modules.values() for rule in rules_of(module))
+    return Network(tuple(nodes), rules, tuple(regulators), tuple(fixed))

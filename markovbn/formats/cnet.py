@@ -6,15 +6,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from markovbn.errors import ParseError
-from markovbn.formats.writing.covers import cover
-from markovbn.formats.writing.draft import Draft, Written
-from markovbn.formats.writing.names import IDENTIFIER
+from markovbn.formats.writing import IDENTIFIER, Draft, Written, cover
 from markovbn.network.circuit import FALSE, TRUE, CircuitBuilder
-from markovbn.network.expression.tokens import Document, listed, multi_valued, shown
+from markovbn.network.influence import satisfiable
 from markovbn.network.network import Network, assemble
-from markovbn.network.rule import COPY, SMALL_ARITY, Rule
-from markovbn.network.structure.influence import satisfiable
-from markovbn.network.tables import all_rows, argument_table
+from markovbn.network.rule import COPY, SMALL_ARITY, Rule, all_rows, argument_table
+from markovbn.network.tokens import Document, listed, multi_valued, shown
 
 _LINE = re.compile(r"\S[^\n]*+")
 _NUMBER = re.compile(r"[0-9]{1,9}")

@@ -9,16 +9,15 @@ from collections.abc import Container, Iterator, Mapping
 from typing import NamedTuple
 
 from markovbn.errors import ParseError
-from markovbn.formats.reading.markup import Element, read_xml
-from markovbn.formats.writing.draft import Draft, Written
-from markovbn.formats.writing.names import IDENTIFIER, fits
+from markovbn.formats.untrusted import Element, read_xml
+from markovbn.formats.writing import IDENTIFIER, Draft, Written, fits
 from markovbn.network.circuit import FALSE, TRUE, CircuitBuilder
-from markovbn.network.expression.parser import ExpressionParser
-from markovbn.network.expression.printer import infix
-from markovbn.network.expression.tokens import Document, listed, multi_valued, shown
 from markovbn.network.network import Network, assemble
+from markovbn.network.parser import ExpressionParser
+from markovbn.network.printer import infix
 from markovbn.network.rule import COPY, Rule
-from markovbn.network.structure.wiring import signed
+from markovbn.network.structure import signed
+from markovbn.network.tokens import Document, listed, multi_valued, shown
 
 _KEPT = {
     "gxl": {"graph"},

@@ -1,25 +1,29 @@
-"""Reading a network from a file or a string."""
+"""Reading a network from a file or a string.
 
+Telling a file's format from its content.
+
+Naming the files that hold no rules, or hold them in a format that is not read.
+"""
+
+import itertools
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from markovbn._runtime.warning import warn
-from markovbn.errors import InputError, ParseError
-from markovbn.formats.reading.limits import check_limits
-from markovbn.formats.reading.recognition import recognise
-from markovbn.formats.reading.unreadable import likely_kind
+from markovbn.errors import InputError, ParseError, warn, warns_caller
 from markovbn.formats.rules.lines import blank_comments
-from markovbn.formats.table import FORMATS, READ, check_format, member
-from markovbn.formats.text import Source, read_source, to_document
-from markovbn.network.annotations import Kinetics
-from markovbn.network.expression.tokens import Document, listed
-from markovbn.network.probabilistic import AnyNetwork
+from markovbn.formats.table import FORMATS, READ, by_ending, check_format, member
+from markovbn.formats.text import Source, check_limits, read_source, to_document
+from markovbn.network.annotations import Kinetics, annotated, kinetics_of
+from markovbn.network.network import AnyNetwork
+from markovbn.network.tokens import KEYWORDS, NAME, Document, listed
 
 _MABOSS_SETTING = re.compile(r"=[^=;\n]*+;|\.\s*+istate\b")
 
 
+@warns_caller
 def load(
     source: Source,
     *,
@@ -70,6 +74,7 @@ def load(
     return _read(_document(*read_source(source), encoding), format, config, encoding)
 
 
+@warns_caller
 def parse(text: str, *, format: str | None = None) -> AnyNetwork:
     """Read a network from a string, as `load` does from a file.
 
@@ -92,7 +97,7 @@ def parse(text: str, *, format: str | None = None) -> AnyNetwork:
 
 def _document(data: str | bytes, name: str | None, encoding: str | None = None) -> Document:
     if isinstance(data, bytes) and data.startswith(b"PK\x03\x04"):
-        from markovbn.formats.reading.archive import unzip_model
+        from markovbn.formats.untrusted import unzip_model
 
         data = unzip_model(data, name)
     return to_document(data, name, encoding)
@@ -137,7 +142,7 @@ def _read(
     notes = document.notes[about_encoding * all(map(str.isascii, net.nodes)) :]
     for note in notes:
         warn(note)
-    return net._annotated(notes, net._kinetics)
+    return annotated(net, notes, kinetics_of(net))
 
 
 def _with_start(
@@ -159,13 +164,13 @@ def _with_start(
     ]
     if not document.companions:
         return net
-    from markovbn.formats.maboss.config import Config
+    from markovbn.formats.maboss_config import Config
 
     settings = Config(document, set(net.nodes))
     if settings.parameters:
         unused = listed(list(settings.parameters))
         document.note(f"a .bnet file has no rates, so its .cfg file's {unused} have no effect")
-    return net._annotated((), Kinetics(start=settings.start))
+    return annotated(net, (), Kinetics(start=settings.start))
 
 
 def _companions(
@@ -184,3 +189,98 @@ def _companions(
 def _companion(source: Any, encoding: str | None) -> Document:
     data, name = read_source(source)
     return to_document(data, name, encoding) if data.strip() else Document("", name)
+
+
+# The format is told from so many characters at the start, and from so many lines.
+_HEAD, _VOTING_LINES = 100_000, 200
+
+
+def recognise(document: Document) -> str:
+    """The format of a document. If that has one rule a line, the comments are now blanked."""
+    text = document.text
+    for name, entry in FORMATS.items():
+        if entry.signature and re.search(entry.signature, text[:_HEAD]):
+            return name
+    blank_comments(document)
+    if kind := certain_kind(document.text):
+        raise ParseError(f"this is {kind}", document.source)
+    dialect, named = _dialect(document.text), by_ending(document.source or "", READ)
+    if named and dialect in FORMATS[named].resembles:
+        document.text = text
+        return named
+    return dialect
+
+
+def _dialect(text: str) -> str:
+    """The dialect of most of the first lines, so that an error points at the odd one out."""
+    heads = {name: member(entry.line) for name, entry in FORMATS.items() if entry.line}
+    lines = itertools.islice(re.finditer(r"\S[^\n]*+", text), _VOTING_LINES)
+    votes = Counter(
+        next((name for name, head in heads.items() if head.match(line[0])), None) for line in lines
+    )
+    return next((name for name, _ in votes.most_common() if name), "bnet")
+
+
+_OTHERS = f"the formats read are {', '.join(READ)}"
+NO_RULES = (
+    "which says who regulates whom, but has no rules; write each node's rule, as in 'A, B & !C'"
+)
+_ENDS = r"(?:source|from|src|regulator|tf|parent|node_?1|gene_?1)(?:[ _]?(?:node|gene|name|id))?"
+_TARGETS = r"(?:target|to|tgt|dst|child|node_?2|gene_?2)(?:[ _]?(?:node|gene|name|id))?"
+_KINDS = r"(?:sign|type|inter\w++|relation\w*+|effect)"
+_CELL = r'[ "]*+[,;\t ][ "]*+'
+
+# What the start of a file shows beyond doubt, once its comments are blanked.
+_CERTAIN = {
+    f"JSON; {_OTHERS}": r'\A\s*+(?:\[\s*+)?\{\s*+"',
+    f"a DOT graph, {NO_RULES}": r"\A\s*+(?:strict\s++)?(?:di)?graph\b[^\n,=]{0,200}\{",
+    f"a GML graph, {NO_RULES}": r"^graph\s*+\[\s*+\w++\s++[\[\"0-9]",
+    f"a Pajek graph, {NO_RULES}": r"^\*vertices\s",
+    "a Git LFS pointer to a file that was not downloaded": r"\Aversion https:",
+    "an ASSA-PBN model, which is not read; write its rules as a table of node, rule and "
+    "probability, as in 'A, B & !C, 0.7'": r"^[ \t]*+(?:end)?nodeNames[ \t]*+$",
+    "the configuration (.cfg) of a MaBoSS model; give its .bnd file": (
+        r"\A\s*+\$\w++\s*+=|[\w\]]\.(?:istate|is_internal)\s*+="
+    ),
+    f"a NuSMV model; {_OTHERS}": r"^MODULE main\b",
+    f"an edge list, {NO_RULES}": (
+        rf'\A[\s",]*+(?:target{_CELL}(?=source))?({_ENDS})(?:{_CELL}(?:{_KINDS}{_CELL})?{_TARGETS}'
+        rf'|(?<=[,;\t" ]source))"?(?:[ \t]*+$|[,;\t])(?!(?s:.*)\b\1\b)'
+    ),
+}
+_EFFECT = r"(?:[-+]?[0-9.]++|[-+]|-[->|]++|[a-z][-a-z_ ]*+)"
+_VALUE = r"[-+−]?[0-9.]++(?:e[-+]?[0-9]++)?"
+# What most lines look like. A rule may look the same, so these only explain a failure.
+_LIKELY = {
+    "a matrix of numbers, such as weights and thresholds, a truth table or a time series. Write "
+    "each node's rule: a threshold is 'A, sumgt(B, !C, 1)'": (
+        rf'(?:[^\s,;]++[\s,;]++)?[\s"\[]*+{_VALUE}(?:[\s,;"]++{_VALUE})++[\s,;"\]]*+'
+    ),
+    f"a SIF file, {NO_RULES}": (rf"!?{NAME}[ \t]++{_EFFECT.replace('_ ', '_')}(?:[ \t]++{NAME})++"),
+    f"an edge list, {NO_RULES}": (
+        rf'"?{NAME}(?:{_CELL}{NAME}{_CELL}(?![01]?\.|[01]$){_EFFECT}| ++{NAME}'
+        rf'|{_CELL}{_EFFECT}{_CELL}{NAME})"?'
+    ),
+}
+_FOREIGN_HEAD, _FLAGS = 20_000, re.IGNORECASE | re.MULTILINE
+
+
+def certain_kind(text: str) -> str | None:
+    """What the file is, if it is plainly not a model that we read."""
+    head = text[:_FOREIGN_HEAD]
+    found = (kind for kind, mark in _CERTAIN.items() if re.search(mark, head, _FLAGS))
+    return next(found, None)
+
+
+def likely_kind(text: str) -> str | None:
+    """What a file that could not be read seems to be."""
+    lines = [line.strip() for line in text[:_FOREIGN_HEAD].split("\n") if line.strip()][:200]
+    for kind, shape in _LIKELY.items():
+        alike = sum(bool(re.fullmatch(shape, line)) for line in lines if _may_be_data(line))
+        if alike >= max(2, 0.4 * len(lines)):
+            return kind
+    return None
+
+
+def _may_be_data(line: str) -> bool:
+    return len(line) < 2000 and KEYWORDS.isdisjoint(re.findall(r"\w+", line.lower()))

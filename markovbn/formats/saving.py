@@ -9,12 +9,11 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
-from markovbn._runtime.warning import warn
-from markovbn.errors import InputError
+from markovbn.errors import InputError, warn, warns_caller
 from markovbn.formats.table import FORMATS, WRITTEN, by_ending, check_format, member
-from markovbn.network.annotations import NO_KINETICS
-from markovbn.network.expression.tokens import listed
-from markovbn.network.probabilistic import AnyNetwork, check_network, choices_of
+from markovbn.network.annotations import NO_KINETICS, kinetics_of
+from markovbn.network.network import AnyNetwork, check_network, choices_of
+from markovbn.network.tokens import listed
 
 if TYPE_CHECKING:
     import igraph
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
 _OWN_COMPANION = "// Written by markovbn\n"
 
 
+@warns_caller
 def save(
     model: AnyNetwork | igraph.Graph,
     target: str | os.PathLike[str] | IO[str] | IO[bytes],
@@ -79,7 +79,7 @@ def write(model: Any, target: Any, format: str | None) -> dict[str, str]:
                 f"{listed(random)}; write a probabilistic network as .bnet"
             )
     content, renamed, notes, companion = member(entry.writer)(model)
-    notes, kinetics = list(notes), getattr(model, "_kinetics", NO_KINETICS)
+    notes, kinetics = list(notes), kinetics_of(model)
     if kinetics != NO_KINETICS and not {"graph", "kinetics"} & {*entry.holds}:
         notes.append(f"the {format} format holds no rates or start, so these are left out")
     if isinstance(target, str | os.PathLike) and target != "-" and not _is_device(Path(target)):

@@ -61,11 +61,11 @@ FORMATS = {
     ),
     "ginml": Format("ginsim:read", "ginsim:write", (".ginml",), r"\A\s*+<(?s:.*?)(?<=<)gxl[\s>]"),
     "zginml": Format("ginsim:read", "ginsim:write_zipped", (".zginml",)),
-    "sbml": Format("sbml.reading:read", "sbml.writing:write", (".sbml", ".xml"), r"\A\s*+<"),
+    "sbml": Format("sbml:read", "sbml:write", (".sbml", ".xml"), r"\A\s*+<"),
     "cnet": Format("cnet:read", "cnet:write", (".cnet",), r"(?m)^[ \t]*+\.[vn][ \t]++[0-9]"),
     "maboss": Format(
-        "maboss.reading:read",
-        "maboss.writing:write",
+        "maboss:read",
+        "maboss:write",
         (".bnd",),
         r"(?im)^[^#/%\n]*?\bnode\s++\w++(?:\s|//.*+)*+\{",
         holds=("kinetics",),
@@ -79,8 +79,8 @@ FORMATS = {
         signature=r"\A(?=(?:[^#/$=,<←⟵⇐≔]|[#/].*+)*+\Z)(?s:.*?)(?m:^)[^#:\n^&]*+[\^&][^#:\n]*?-[>|]",
         resembles=("aeon",),
     ),
-    "graphml": Format("", "writing.graphs:write_graphml", (".graphml",), holds=("graph",)),
-    "dot": Format("", "writing.graphs:write_dot", (".dot", ".gv"), holds=("graph",)),
+    "graphml": Format("", "graphs:write_graphml", (".graphml",), holds=("graph",)),
+    "dot": Format("", "graphs:write_dot", (".dot", ".gv"), holds=("graph",)),
 }
 READ = tuple(sorted(name for name, entry in FORMATS.items() if entry.reader))
 WRITTEN = tuple(sorted(name for name, entry in FORMATS.items() if entry.writer))

@@ -1,4 +1,7 @@
-"""Bytes to text, for every reader in the package: sources, size limit, encodings, line ends."""
+"""Bytes to text, for every reader in the package: sources, size limit, encodings, line ends.
+
+The limits on text that are checked before it is read.
+"""
 
 import codecs
 import os
@@ -6,9 +9,10 @@ import re
 import sys
 from typing import IO, Any, NamedTuple, TypeAlias
 
-from markovbn._runtime.warning import warn
-from markovbn.errors import InputError, ParseError, TooLargeError
-from markovbn.network.expression.tokens import MAX_TEXT, Document, shown
+import numpy as np
+
+from markovbn.errors import InputError, ParseError, TooLargeError, warn
+from markovbn.network.tokens import MAX_DEPTH, MAX_RULE, MAX_TEXT, TOO_DEEP, Document, shown
 
 Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes]
 
@@ -176,3 +180,25 @@ def _too_large(name: str | None, max_bytes: int) -> TooLargeError:
     return TooLargeError(
         f"{name or 'the text'} is larger than the limit of {max_bytes / 2**20:g} MiB"
     )
+
+
+_MAX_LINES = 4_000_000
+
+
+def check_limits(document: Document) -> None:
+    """Refuse at once the text that would take a reader long to refuse. XML needs no such help."""
+    text, depth = document.text, 0
+    if len(text) <= MAX_DEPTH or re.match(r"\s*+<", text):
+        return
+    if text.count("\n") > _MAX_LINES:
+        raise ParseError(f"there are more than {_MAX_LINES:,} lines", document.source)
+    for start in range(0, len(text), 2**20):
+        signs = np.frombuffer(text[start : start + 2**20].encode("ascii", "replace"), np.uint8)
+        steps = (signs == ord("(")).view(np.int8) - (signs == ord(")")).view(np.int8)
+        depths = depth + np.cumsum(steps, dtype=np.int32)
+        if depths.max() > MAX_DEPTH:
+            raise document.error(start + int(np.argmax(depths > MAX_DEPTH)), TOO_DEEP)
+        depth = int(depths[-1])
+        line = text.rfind("\n", 0, start) + 1
+        if line + MAX_RULE < len(text) and text.find("\n", line, line + MAX_RULE + 1) < 0:
+            raise document.error(line, f"this line passes the limit of {MAX_RULE >> 20} MiB")

@@ -10,10 +10,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from markovbn._runtime.checkpoints import checkpoints
+from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.types import Floats, Indices
 from markovbn.errors import ConvergenceError
-from markovbn.linalg.gth_kernels import balance_blocks, invert_panel
+from markovbn.linalg.kernels import balance_blocks, invert_panel
 
 EPS = float(np.finfo(np.float64).eps)
 # A leak this slow is too small to move the heaviest state, yet keeps every number in range.

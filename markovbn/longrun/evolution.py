@@ -7,18 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from markovbn._runtime.checkpoints import checkpoints
 from markovbn._runtime.checks import check_count
+from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.types import Floats
 from markovbn.attractors.methods import basins
-from markovbn.attractors.result import Basins, one_row
-from markovbn.chain.noise.flips import PerNode, common_q, make_noise
-from markovbn.chain.schemes import as_chain
-from markovbn.chain.schemes.defaults import rates_and_start
-from markovbn.chain.start import is_uniform, start_distribution
+from markovbn.attractors.reporting import Result
+from markovbn.attractors.result import Basins, answering
+from markovbn.chain.base import Model, Update
+from markovbn.chain.noise import Convention, PerNode, common_q, make_noise
+from markovbn.chain.schemes import as_chain, rates_and_start
+from markovbn.chain.schemes.asynchronous import Rates
+from markovbn.chain.start import Start, is_uniform, start_distribution
 from markovbn.linalg.gth import EPS
+from markovbn.longrun.operators import transition_operator
 from markovbn.longrun.operators.conventions import noisy_chain
-from markovbn.longrun.operators.transition import transition_operator
 from markovbn.longrun.result import describe_q, start_note
 from markovbn.stats.measures import entropy, total_variation
 
@@ -27,8 +29,8 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Evolution:
-    """A noisy chain's first m steps.
+class Evolution(Result):
+    """A noisy chain's first m steps. Its `summary` has ν after the last one.
 
     Attributes
     ----------
@@ -51,7 +53,7 @@ class Evolution:
 
     basins: Basins
     q: Floats
-    convention: str
+    convention: Convention
     pi: Floats
     nu: Floats
     error: float
@@ -64,32 +66,40 @@ class Evolution:
         """h(ν_t) in nats, shape (m + 1,)."""
         return np.array([entropy(row) for row in self.nu])
 
+    @property
+    def weight_entropy(self) -> float:
+        """h(w) in nats."""
+        return self.basins.entropy
+
+    @property
+    def nu_entropy(self) -> Floats:
+        """h(ν_t) in nats, shape (m + 1,). `entropy` is the same."""
+        return self.entropy
+
     def to_frame(self) -> pd.DataFrame:
-        """One row a step: the entropy, then nu_0, nu_1 and so on for the basins."""
+        """One row a step: h(ν) as "entropy", nu_0, nu_1 and so on, and then both entropies."""
         import pandas as pd
 
         frame = pd.DataFrame(self.nu).add_prefix("nu_").rename_axis("step")
         frame.insert(0, "entropy", self.entropy)
-        return frame
+        return frame.assign(weight_entropy=self.weight_entropy, nu_entropy=frame["entropy"])
 
-    def summary(self) -> pd.DataFrame:
-        """The main numbers in one row, for ``pandas.concat``: h(w), and ν after the last step."""
-        return one_row(
-            {
-                "n_nodes": len(self.basins.nodes),
-                "n_attractors": self.nu.shape[1],
-                "steps": len(self.nu) - 1,
-                "entropy": entropy(self.nu[0]),
-                "nu_entropy": entropy(self.nu[-1]),
-                "total_variation": total_variation(self.nu[0], self.nu[-1]),
-                "update": self.basins.update,
-                "method": self.method,
-                "exact": self.exact,
-                "q": common_q(self.q),
-                "convention": self.convention,
-                "error": self.error,
-            }
-        )
+    def _figures(self) -> dict[str, Any]:
+        return {
+            "n_nodes": len(self.basins.nodes),
+            "n_attractors": self.nu.shape[1],
+            "steps": len(self.nu) - 1,
+            "entropy": entropy(self.nu[0]),
+            "nu_entropy": entropy(self.nu[-1]),
+            "total_variation": total_variation(self.nu[0], self.nu[-1]),
+            "update": self.basins.update,
+            "method": self.method,
+            "exact": self.exact,
+            "q": common_q(self.q),
+            "convention": self.convention,
+            "error": self.error,
+            "weight_entropy": self.weight_entropy,
+        }
 
     def __repr__(self) -> str:
         return (
@@ -99,14 +109,14 @@ class Evolution:
 
 
 def evolve(
-    model: Any,
+    model: Model,
     steps: int,
     q: PerNode,
     *,
-    convention: str = "after",
-    update: str = "synchronous",
-    rates: PerNode | None = None,
-    start: Any = None,
+    convention: Convention = "after",
+    update: Update = "synchronous",
+    rates: Rates = None,
+    start: Start = None,
 ) -> Evolution:
     """π(m) = π(0) P^m, and each basin's share ν_t of π(t) for t = 0, ..., m.
 
@@ -149,7 +159,7 @@ def evolve(
             advance(1)
     error = 2 * EPS * len(chain.nodes) * (count + 1) + transition.error
     if is_uniform(start):
-        found = transition.basins._asked(chain.scheme, None)
+        found = answering(transition.basins, chain.scheme, None)
     else:
         found = basins(chain, start=start)
     return Evolution(

@@ -14,8 +14,8 @@ from graphlib import TopologicalSorter
 import numpy as np
 
 from markovbn._runtime.types import Floats
-from markovbn.chain.noise.flips import Noise
-from markovbn.chain.schemes.base import Scheme
+from markovbn.chain.base import Scheme
+from markovbn.chain.noise import Noise
 from markovbn.network.subnetwork import Subnetwork
 
 # The chance that a follower still depends on the start: far below what a sample can resolve.

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from markovbn._runtime.checkpoints import checkpoints
-from markovbn.longrun.operators.classes import noisy_classes
+from markovbn._runtime.progress import checkpoints
+from markovbn.longrun.operators.noisy import noisy_classes
 from markovbn.longrun.result import Stationary, chosen_attractors, solution_of
 from markovbn.longrun.solvers.methods import Solver
 

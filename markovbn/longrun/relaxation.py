@@ -12,22 +12,19 @@ import math
 
 import numpy as np
 
-from markovbn._runtime.checkpoints import checkpoints
-from markovbn._runtime.memory import available_memory
+from markovbn._runtime.limits import available_memory
+from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats, Indices
-from markovbn.chain.noise.flips import Noise
+from markovbn.attractors.result import workings_of
+from markovbn.chain.noise import Noise
 from markovbn.errors import TooLargeError
-from markovbn.linalg import spectrum
-from markovbn.linalg.scatter import sum_by
-from markovbn.linalg.sparse import closed_classes
-from markovbn.longrun.exact.reduction.network import NoisyNetwork
-from markovbn.longrun.exact.settings import ExactSettings
+from markovbn.linalg import krylov as spectrum
+from markovbn.linalg.sparse import closed_classes, sum_by
 from markovbn.longrun.followers import renewal_odds
-from markovbn.longrun.operators.classes import is_periodic, noisy_classes
+from markovbn.longrun.operators import transition_operator
 from markovbn.longrun.operators.conventions import noisy_chain
-from markovbn.longrun.operators.noisy import NoisyChain
-from markovbn.longrun.operators.transition import transition_operator
+from markovbn.longrun.operators.noisy import NoisyChain, is_periodic, noisy_classes
 from markovbn.longrun.result import Stationary, solution_of
 from markovbn.longrun.solvers.methods import Solver, fits
 from markovbn.network.subnetwork import Subnetwork
@@ -74,17 +71,17 @@ def relaxation_time(result: Stationary) -> float:
         raise TooLargeError("the relaxation time needs all attractors, and they cannot be counted")
     if result.classes != 1:
         return math.inf
-    scheme, noise = result.basins._scheme, solution.noise
+    scheme, noise = workings_of(result.basins).scheme, solution.noise
     if scheme is None or not (scheme.in_step or noise.convention == "after"):
         return time_of(_decay_rate(solution.noisy_chain()))
-    network = NoisyNetwork(scheme, [noise], None, ExactSettings("auto", solution.tol, None, None))
-    core = network.whole.core()
+    whole = scheme.structure()
+    core = whole.core()
 
     def rate_of(part: Subnetwork) -> float:
         transition = transition_operator(scheme.on(part).chain())
-        return _decay_rate(noisy_chain(transition, network.noise_on(part, noise)))
+        return _decay_rate(noisy_chain(transition, noise.on(part.positions, scheme.draw_odds)))
 
-    parts = core.parts() if network.independent_parts or not core else [core]
+    parts = core.parts() if (scheme.in_step and noise.convention == "after") or not core else [core]
     rate = min(map(rate_of, parts), default=math.inf)
     dropped, odds = np.delete(np.arange(len(noise.q)), core.positions), renewal_odds(scheme)
     if len(dropped) and noise.convention == "instead":
@@ -95,7 +92,7 @@ def relaxation_time(result: Stationary) -> float:
         if least_rates[node] < rate:
             # A node that can decline an update forgets at a pace that its regulators set.
             declines = odds[node] < scheme.update_odds[node] * (1 - _ROUNDING)
-            own = rate_of(network.whole.upstream([node])) if declines else least_rates[node]
+            own = rate_of(whole.upstream([node])) if declines else least_rates[node]
             rate = min(rate, own)
     return time_of(rate)
 

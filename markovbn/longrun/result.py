@@ -3,35 +3,39 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from markovbn._runtime.checks import check_count
 from markovbn._runtime.types import Floats
 from markovbn.attractors.attractor import Attractors
-from markovbn.attractors.describe import one_line_each
-from markovbn.attractors.result import Basins, _with_interval, one_row, with_ends
-from markovbn.chain.noise.flips import common_q
-from markovbn.chain.start import is_uniform
+from markovbn.attractors.reporting import (
+    WIDTH,
+    Activities,
+    Interval,
+    ResultWithActivities,
+    interval_text,
+    repr_table,
+    with_any_ends,
+    with_ends,
+)
+from markovbn.attractors.result import Basins, figures_of, pinned_nodes, workings_of
+from markovbn.chain.noise import Convention, common_q
+from markovbn.chain.start import Start, is_uniform
 from markovbn.errors import InputError
-from markovbn.stats import measures
+from markovbn.stats.measures import entropy, sigma, total_variation
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from markovbn.longrun.exact.equilibrium import Equilibrium
-    from markovbn.longrun.exact.reduction.equilibrium import ReducedEquilibrium
-
-_ROWS_SHOWN = 5
-_WIDTH = 88
+    from markovbn.longrun.exact.chain import Equilibrium
+    from markovbn.longrun.exact.reduction import ReducedEquilibrium
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Stationary:
+class Stationary(ResultWithActivities):
     """The long run of a noisy chain: ν beside the noise-free weights w.
 
     Attributes
@@ -44,7 +48,11 @@ class Stationary:
     nu : ndarray, shape (attractors,)
         ν, the long-run share of time in each listed basin. See ``basins.complete``.
     entropy : float
-        h(ν) = -Σ ν ln ν, in nats, over all basins. h(w) is ``basins.entropy``.
+        The same as `nu_entropy`.
+    total_variation : float
+        ½ Σ |ν - w|, over all basins.
+    sigma : float
+        The paper's σ: the Euclidean distance of ν from w, divided by their length.
     method : str
         The solver: "elimination", "iteration", "aggregation" or "eigs". "reduction" if no chain
         had to be solved, "absorption" if no node flips, and "sample" for an estimate.
@@ -69,9 +77,11 @@ class Stationary:
 
     basins: Basins
     q: Floats
-    convention: str
+    convention: Convention
     nu: Floats
     entropy: float
+    total_variation: float
+    sigma: float
     method: str
     exact: bool = True
     error: float = 0.0
@@ -83,14 +93,30 @@ class Stationary:
     sigma_interval: tuple[float, float] | None = None
     notes: tuple[str, ...] = ()
     _solution: Equilibrium | ReducedEquilibrium | None = None
-    # An estimate has no solution. It brings the activities, shape (n,), with their intervals,
-    # shape (n, 2), and distances that are corrected for the bias of the plain ones.
-    _activity: Floats | None = None
-    _activity_intervals: Floats | None = None
-    _total_variation: float | None = None
-    _sigma: float | None = None
+    # A result without a solution brings its activities, or a function for them that pickles.
+    _own_activities: Activities | Callable[[], Activities] | None = None
     # States that an estimate drew from the long run.
     _draws: Any = None
+
+    @property
+    def weight_entropy(self) -> float:
+        """h(w) = -Σ w ln w in nats, over all basins."""
+        return self.basins.entropy
+
+    @property
+    def weight_entropy_interval(self) -> Interval | None:
+        """A 95% interval for `weight_entropy`; None if that is exact."""
+        return self.basins.entropy_interval
+
+    @property
+    def nu_entropy(self) -> float:
+        """h(ν) = -Σ ν ln ν in nats, over all basins."""
+        return self.entropy
+
+    @property
+    def nu_entropy_interval(self) -> Interval | None:
+        """A 95% interval for `nu_entropy`; None if that is exact."""
+        return self.entropy_interval
 
     @property
     def nodes(self) -> tuple[str, ...]:
@@ -110,24 +136,14 @@ class Stationary:
     @property
     def start(self) -> Any:
         """The start of both w and ν, as it was given or as the model has it. None if uniform."""
-        return None if is_uniform(self.basins._start) else self.basins._start
+        return (
+            None if is_uniform(workings_of(self.basins).start) else workings_of(self.basins).start
+        )
 
     @property
     def weights(self) -> Floats:
         """w, the probability of ending in each attractor from `start`, without noise."""
         return self.basins.weights
-
-    @property
-    def sigma(self) -> float:
-        """The paper's σ: the Euclidean distance of ν from w, divided by their length."""
-        return measures.sigma(self.weights, self.nu) if self._sigma is None else self._sigma
-
-    @property
-    def total_variation(self) -> float:
-        """½ Σ |ν - w|."""
-        if self._total_variation is not None:
-            return self._total_variation
-        return measures.total_variation(self.weights, self.nu)
 
     @cached_property
     def pi(self) -> Floats | None:
@@ -137,25 +153,17 @@ class Stationary:
         """
         return None if self._solution is None else self._solution.pi()
 
-    @cached_property
-    def activity(self) -> dict[str, float]:
-        """The long-run probability that each node is on, by name. Pinned nodes come last."""
-        if (values := self._activities[0]) is None:
-            return {}
-        return self.basins._named_activities(values)
+    def _find_activities(self) -> Activities:
+        if self._solution is not None:
+            return self._solution.activities()
+        assert self._own_activities is not None
+        return self._own_activities() if callable(self._own_activities) else self._own_activities
 
-    @property
-    def activity_intervals(self) -> dict[str, tuple[float, float]] | None:
-        """A 95% interval for each `activity`, of no width if it is exact. None if all are."""
-        if (intervals := self._activities[1]) is None:
-            return None
-        return self.basins._named_intervals(intervals)
+    def _all_nodes(self) -> tuple[Sequence[str], Mapping[str, int]]:
+        return self.nodes, pinned_nodes(self.basins)
 
-    @cached_property
-    def _activities(self) -> tuple[Floats | None, Floats | None]:
-        if self._solution is None:
-            return self._activity, self._activity_intervals
-        return self._solution.activities()
+    def _columns(self) -> dict[str, Any]:
+        return with_any_ends("nu", self.nu, self.nu_intervals)
 
     def to_frame(self, nodes: Iterable[str] | str | None = None) -> pd.DataFrame:
         """One row an attractor: the columns of `Basins.to_frame`, with ν beside the weight.
@@ -170,17 +178,8 @@ class Stationary:
             frame.insert(2, name, column)
         return frame
 
-    def summary(self) -> pd.DataFrame:
-        """The main numbers in one row, for ``pandas.concat``. Exact ones have NaN as intervals.
-
-        The columns extend those of `Basins.summary`, so "entropy" is h(w), and h(ν) is
-        "nu_entropy". "q" is that of the nodes that flip, or NaN if they differ in it.
-        """
-        return one_row(self._summary() | self.basins._count())
-
-    def _summary(self) -> dict[str, Any]:
-        return {
-            **self.basins._summary(),
+    def _figures(self) -> dict[str, Any]:
+        further = {
             "method": self.method,
             "exact": self.exact and self.basins.exact,
             "q": common_q(self.q),
@@ -190,15 +189,7 @@ class Stationary:
             **with_ends("sigma", self.sigma, self.sigma_interval),
             "error": self.error,
         }
-
-    def _columns(self) -> dict[str, Any]:
-        if self.nu_intervals is None:
-            return {"nu": self.nu}
-        return {
-            "nu": self.nu,
-            "nu_low": self.nu_intervals[:, 0],
-            "nu_high": self.nu_intervals[:, 1],
-        }
+        return figures_of(self.basins, further)
 
     def _title(self) -> str:
         return f"Stationary: {describe_q(self.q)}"
@@ -208,21 +199,33 @@ class Stationary:
 
     def __repr__(self) -> str:
         how = f"error below {self.error:.0e}" if self.exact else "estimated"
-        distance = _with_interval(self.total_variation, self.total_variation_interval)
-        lines = [
+        heading = [
             f"{self._title()} ({self.basins.update}, {self.convention}, by {self.method}, {how})",
-            f"h(ν) {_with_interval(self.entropy, self.entropy_interval)}, "
-            f"h(w) {_with_interval(self.basins.entropy, self.basins.entropy_interval)}, "
-            f"total variation {distance}",
-            f"{'':>6} {'weight':>11} {'nu':>11}",
+            f"h(ν) {interval_text(self.nu_entropy, self.nu_entropy_interval)}, "
+            f"h(w) {interval_text(self.weight_entropy, self.weight_entropy_interval)}, "
+            f"total variation {interval_text(self.total_variation, self.total_variation_interval)}",
         ]
-        shown = sorted(np.argsort(-self.nu, kind="stable")[:_ROWS_SHOWN].tolist())
-        described = one_line_each([self.attractors[i] for i in shown], _WIDTH - 32)
-        for i, words in zip(shown, described, strict=True):
-            lines.append(f"{i:>6} {self.weights[i]:>11.6g} {self.nu[i]:>11.6g}  {words}")
-        if len(self.nu) > _ROWS_SHOWN:
-            lines.append(f"... and {len(self.nu) - _ROWS_SHOWN:,} more in to_frame(), none heavier")
-        return "\n".join(lines + [textwrap.fill(note, _WIDTH) for note in self.notes])
+        columns = {"weight": self.weights, "nu": self.nu}
+        return repr_table(heading, self.attractors, columns, self.notes)
+
+
+def nu_columns(result: Stationary) -> dict[str, Any]:
+    """The columns that `Stationary.to_frame` adds to those of the basins, without pandas."""
+    return result._columns()
+
+
+def draws_of(result: Stationary) -> Any:
+    """The states that an estimate drew from the long run; None for an exact result."""
+    return result._draws
+
+
+def comparison(weights: Floats, nu: Floats) -> dict[str, Any]:
+    """The fields of `Stationary` that follow from w and ν of all attractors."""
+    return {
+        "entropy": entropy(nu),
+        "total_variation": total_variation(weights, nu),
+        "sigma": sigma(weights, nu),
+    }
 
 
 def describe_q(q: Floats) -> str:
@@ -230,14 +233,14 @@ def describe_q(q: Floats) -> str:
     return f"q = {q[0]:g}" if q.min() == q.max() else f"q from {q.min():g} to {q.max():g}"
 
 
-def start_note(start: Any) -> tuple[str, ...]:
+def start_note(start: Start) -> tuple[str, ...]:
     """The note that says which start w and ν are from, unless it is the uniform one."""
     if is_uniform(start):
         return ()
     which = start if isinstance(start, str) else "the given values"
     if isinstance(start, Mapping):
         which = ", ".join(f"{name}={value}" for name, value in start.items())
-    which = textwrap.shorten(which, _WIDTH, placeholder=" ...")
+    which = textwrap.shorten(which, WIDTH, placeholder=" ...")
     return (f"The weights w and ν are both from this start: {which}.",)
 
 

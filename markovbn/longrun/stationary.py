@@ -4,34 +4,32 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
-from typing import Any
 
-from markovbn._runtime.checks import Seed, check_choice, check_flag, check_limits
-from markovbn._runtime.memory import memory_budget
-from markovbn.attractors.planning import DEFAULT_SECONDS
-from markovbn.attractors.result import Basins
-from markovbn.chain.noise.flips import PerNode, make_noise
-from markovbn.chain.schemes import as_chain
-from markovbn.chain.schemes.defaults import rates_and_start
-from markovbn.errors import ConvergenceError, InputError, TooLargeError, cause_of
+from markovbn._runtime.checks import Seed, check_choice, check_flag
+from markovbn._runtime.limits import DEFAULT_SECONDS, EXACT_SHARE, Limits, memory_budget
+from markovbn.attractors.result import Basins, check_basins
+from markovbn.chain.base import Model, Update
+from markovbn.chain.noise import Convention, PerNode, make_noise
+from markovbn.chain.schemes import as_chain, rates_and_start
+from markovbn.chain.schemes.asynchronous import Rates
+from markovbn.chain.start import Start
+from markovbn.errors import ConvergenceError, InputError, TooLargeError, warns_caller
 from markovbn.longrun.exact.chain import TOLERANCE
 from markovbn.longrun.exact.method import ExactMethod, within_limits
-from markovbn.longrun.exact.settings import ExactSettings
+from markovbn.longrun.exact.network import ExactSettings
 from markovbn.longrun.result import Stationary
 from markovbn.longrun.solvers.methods import METHODS
 
-# With a fallback, exact work may take this share of the time, and sampling gets at least the rest.
-_EXACT_SHARE = 0.7
 
-
+@warns_caller
 def stationary(
-    model: Any,
+    model: Model,
     q: PerNode,
     *,
-    convention: str = "after",
-    update: str = "synchronous",
-    rates: PerNode | None = None,
-    start: Any = None,
+    convention: Convention = "after",
+    update: Update = "synchronous",
+    rates: Rates = None,
+    start: Start = None,
     method: str = "auto",
     tol: float = TOLERANCE,
     time_limit: float | None = None,
@@ -39,7 +37,7 @@ def stationary(
     fallback: bool = False,
     steps: int | None = None,
     seed: Seed = None,
-    _basins: Basins | None = None,
+    basins: Basins | None = None,
 ) -> Stationary:
     """The stationary distribution π = π P of the noisy chain, and each basin's share ν of it.
 
@@ -99,15 +97,16 @@ def stationary(
     (array([0.201 , 0.0598, 0.3618, 0.3775]), array([0.201, 0.799]), array([0.25, 0.75]))
     """
     check_choice("method", method, (*METHODS, "sample"))
-    check_limits(time_limit=time_limit, memory_limit=memory_limit)
+    Limits.checked(time_limit, memory_limit)
     check_flag("fallback", fallback)
     if steps is not None and method != "sample" and not fallback:
         raise InputError('steps applies to method="sample"; evolve gives π after a number of steps')
     given = rates_and_start(model, update, rates, start)
     chain = as_chain(model, update, given.rates)
+    basins = check_basins(basins, chain, given.start)
     noise = make_noise(chain.nodes, q, convention)
     settings = ExactSettings(method, tol, time_limit, memory_limit, seed)
-    exact = ExactMethod(chain, given.start, settings, given.notes, _basins)
+    exact = ExactMethod(chain, given.start, settings, given.notes, basins)
 
     cause: tuple[str, ...] = ()
     if method != "sample":
@@ -116,11 +115,11 @@ def stationary(
                 return next(exact.results([noise], time_limit))
         seconds, began = DEFAULT_SECONDS if time_limit is None else time_limit, time.monotonic()
         try:
-            with within_limits(_EXACT_SHARE * seconds, memory_limit):
-                return next(exact.results([noise], _EXACT_SHARE * seconds, fallback=True))
+            with within_limits(EXACT_SHARE * seconds, memory_limit):
+                return next(exact.results([noise], EXACT_SHARE * seconds, fallback=True))
         except (TooLargeError, ConvergenceError) as error:
-            cause = (f"ν is estimated by simulation, because {cause_of(error)}.",)
-        time_limit = seconds - min(time.monotonic() - began, _EXACT_SHARE * seconds)
+            cause = (f"ν is estimated by simulation, because {error.cause}.",)
+        time_limit = seconds - min(time.monotonic() - began, EXACT_SHARE * seconds)
 
     from markovbn.longrun.sampling.method import sampled_stationary
 

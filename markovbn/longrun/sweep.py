@@ -9,16 +9,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from markovbn._runtime.checkpoints import checkpoints
-from markovbn._runtime.checks import check_limits, check_number
-from markovbn.attractors.result import Basins, one_row
-from markovbn.chain.noise.flips import MAX_Q, PerNode, make_noise, per_node
-from markovbn.chain.schemes import as_chain
-from markovbn.chain.schemes.defaults import rates_and_start
+from markovbn._runtime.checks import check_number
+from markovbn._runtime.limits import Limits
+from markovbn._runtime.progress import checkpoints
+from markovbn._runtime.types import Floats
+from markovbn.attractors.reporting import Result
+from markovbn.attractors.result import Basins, figures_of
+from markovbn.chain.base import Model, Update
+from markovbn.chain.noise import MAX_Q, Convention, PerNode, make_noise, per_node
+from markovbn.chain.schemes import as_chain, rates_and_start
+from markovbn.chain.schemes.asynchronous import Rates
+from markovbn.chain.start import Start
 from markovbn.errors import InputError
 from markovbn.longrun.exact.chain import TOLERANCE
 from markovbn.longrun.exact.method import ExactMethod, within_limits
-from markovbn.longrun.exact.settings import ExactSettings
+from markovbn.longrun.exact.network import ExactSettings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,8 +32,8 @@ _SUMMARIES = ("entropy", "sigma", "total_variation", "error")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class NoiseSweep:
-    """ν at each of k noise levels.
+class NoiseSweep(Result):
+    """ν at each of k noise levels. Its `summary` has the ranges over the levels.
 
     Attributes
     ----------
@@ -46,7 +51,7 @@ class NoiseSweep:
 
     basins: Basins
     q: NDArray[np.float64]
-    convention: str
+    convention: Convention
     nu: NDArray[np.float64]
     entropy: NDArray[np.float64]
     sigma: NDArray[np.float64]
@@ -54,6 +59,16 @@ class NoiseSweep:
     error: NDArray[np.float64]
     methods: tuple[str, ...]
     notes: tuple[str, ...]
+
+    @property
+    def weight_entropy(self) -> float:
+        """h(w) in nats."""
+        return self.basins.entropy
+
+    @property
+    def nu_entropy(self) -> Floats:
+        """h(ν) at each level in nats, shape (k,). `entropy` is the same."""
+        return self.entropy
 
     @property
     def weights(self) -> NDArray[np.float64]:
@@ -70,22 +85,22 @@ class NoiseSweep:
         """True: a sweep never estimates."""
         return True
 
-    def summary(self) -> pd.DataFrame:
-        """One row, for ``pandas.concat``: `Basins.summary`, and the ranges over the levels."""
-        columns = {**self.basins._summary(), "n_levels": len(self.q)}
+    def _figures(self) -> dict[str, Any]:
+        columns: dict[str, Any] = {"n_levels": len(self.q)}
         ranges = {"q": self.q, "nu_entropy": self.entropy, "total_variation": self.total_variation}
         for name, values in ranges.items():
             columns[f"{name}_min"], columns[f"{name}_max"] = values.min(), values.max()
         columns.update(convention=self.convention, error=self.error.max(), method=self.method)
-        return one_row(columns | self.basins._count())
+        return figures_of(self.basins, columns)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a level, indexed by q: the summaries, then nu_0, nu_1 and so on."""
+        """One row a level, indexed by q: the summaries, nu_0, nu_1 and so on, h(w) and h(ν)."""
         import pandas as pd
 
         values = np.column_stack([*(getattr(self, name) for name in _SUMMARIES), self.nu])
         names = [*_SUMMARIES, *(f"nu_{i}" for i in range(self.nu.shape[1]))]
-        return pd.DataFrame(values, pd.Index(self.q, name="q"), names)
+        frame = pd.DataFrame(values, pd.Index(self.q, name="q"), names)
+        return frame.assign(weight_entropy=self.weight_entropy, nu_entropy=self.entropy)
 
     def __repr__(self) -> str:
         return (
@@ -95,14 +110,14 @@ class NoiseSweep:
 
 
 def noise_sweep(
-    model: Any,
+    model: Model,
     q: ArrayLike,
     *,
     scale: PerNode = 1.0,
-    convention: str = "after",
-    update: str = "synchronous",
-    rates: PerNode | None = None,
-    start: Any = None,
+    convention: Convention = "after",
+    update: Update = "synchronous",
+    rates: Rates = None,
+    start: Start = None,
     tol: float = TOLERANCE,
     time_limit: float | None = None,
     memory_limit: float | None = None,
@@ -127,7 +142,7 @@ def noise_sweep(
     >>> mb.noise_sweep(net, [1e-9, 0.1, 0.5]).nu[:, 0].round(4)
     array([0.2  , 0.201, 0.25 ])
     """
-    check_limits(time_limit=time_limit, memory_limit=memory_limit)
+    Limits.checked(time_limit, memory_limit)
     rates, start, notes = rates_and_start(model, update, rates, start)
     chain = as_chain(model, update, rates)
     given = q.tolist() if isinstance(q, np.ndarray) else q

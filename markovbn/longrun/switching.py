@@ -4,24 +4,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from markovbn._runtime.checkpoints import checkpoints
+from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.types import Floats
-from markovbn.attractors.result import Basins, one_row
-from markovbn.chain.noise.flips import Noise, common_q
-from markovbn.linalg.spectrum import dense_decay_rate
+from markovbn.attractors.reporting import Result
+from markovbn.attractors.result import Basins
+from markovbn.chain.noise import Noise, common_q
+from markovbn.linalg.krylov import dense_decay_rate
 from markovbn.longrun.relaxation import time_of
 from markovbn.longrun.result import Stationary, describe_q, solution_of
+from markovbn.stats.measures import entropy
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class BasinChain:
+class BasinChain(Result):
     """How the stationary chain switches between basins.
 
     Attributes
@@ -51,6 +53,16 @@ class BasinChain:
     method: str = "iteration"
     exact: bool = True
 
+    @property
+    def weight_entropy(self) -> float:
+        """h(w) in nats."""
+        return self.basins.entropy
+
+    @property
+    def nu_entropy(self) -> float:
+        """h(ν) in nats."""
+        return entropy(self.nu)
+
     @cached_property
     def relaxation_time(self) -> float:
         """-1 / ln |λ₂| of `switching`, in steps; inf if some basins never exchange mass.
@@ -69,24 +81,23 @@ class BasinChain:
         columns = {"source": sources, "target": targets, "probability": odds}
         return pd.DataFrame({**columns, "flux": self.nu[sources] * odds})
 
-    def summary(self) -> pd.DataFrame:
-        """The main numbers in one row, for ``pandas.concat``."""
+    def _figures(self) -> dict[str, Any]:
         live = self.nu > 0
         times = self.residence_times[live]
-        return one_row(
-            {
-                "n_nodes": len(self.basins.nodes),
-                "n_attractors": len(self.nu),
-                "switching_rate": float((self.nu[live] / times).sum()),
-                "min_residence_time": float(times.min()),
-                "max_residence_time": float(times.max()),
-                "update": self.basins.update,
-                "method": self.method,
-                "exact": self.exact,
-                "q": common_q(self.q),
-                "error": self.error,
-            }
-        )
+        return {
+            "n_nodes": len(self.basins.nodes),
+            "n_attractors": len(self.nu),
+            "switching_rate": float((self.nu[live] / times).sum()),
+            "min_residence_time": float(times.min()),
+            "max_residence_time": float(times.max()),
+            "update": self.basins.update,
+            "method": self.method,
+            "exact": self.exact,
+            "q": common_q(self.q),
+            "error": self.error,
+            "weight_entropy": self.weight_entropy,
+            "nu_entropy": self.nu_entropy,
+        }
 
     def __repr__(self) -> str:
         times = self.residence_times[self.nu > 0]

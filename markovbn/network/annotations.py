@@ -5,12 +5,12 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, TypeVar
 
 from markovbn.network.circuit import CircuitBuilder
+from markovbn.network.influence import bias, essential
 from markovbn.network.rule import Rule
 from markovbn.network.start import ProductStart
-from markovbn.network.structure.influence import bias, essential
 
 
 class RateCase(NamedTuple):
@@ -143,11 +143,25 @@ class Annotated:
         """The file's start for asynchronous updating, as ``start=`` takes it. Empty if uniform."""
         return self._kinetics.start.to_mapping()
 
-    def _annotated(self, notes: Iterable[str], kinetics: Kinetics) -> Self:
-        """A copy with these notes, and these kinetics."""
-        notes = tuple(notes)
-        if notes == self._notes and kinetics == self._kinetics == NO_KINETICS:
-            return self
-        net = copy.copy(self)
-        vars(net).update(_notes=notes, _kinetics=kinetics)
+
+AnnotatedNetwork = TypeVar("AnnotatedNetwork", bound=Annotated)
+
+
+def annotated(net: AnnotatedNetwork, notes: Iterable[str], kinetics: Kinetics) -> AnnotatedNetwork:
+    """A copy of `net` with these notes, and these kinetics."""
+    notes = tuple(notes)
+    if notes == net._notes and kinetics == net._kinetics == NO_KINETICS:
         return net
+    net = copy.copy(net)
+    vars(net).update(_notes=notes, _kinetics=kinetics)
+    return net
+
+
+def kinetics_of(model: object) -> Kinetics:
+    """The rates and the start that a model's file gave. A matrix has none."""
+    return model._kinetics if isinstance(model, Annotated) else NO_KINETICS
+
+
+def pins_of(net: Annotated) -> tuple[tuple[str, int], ...]:
+    """The pinned nodes with their values, as the constructors of the networks take them."""
+    return net._fixed

@@ -1,20 +1,24 @@
-"""The deterministic Boolean network."""
+"""The deterministic Boolean network.
+
+The probabilistic Boolean network.
+
+Pinning nodes: the bookkeeping that every kind of network shares.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from markovbn._runtime.warning import warn
-from markovbn.errors import InputError
-from markovbn.network.annotations import NO_KINETICS, Annotated, Kinetics
-from markovbn.network.pinning import Pinning
-from markovbn.network.rule import COPY, Rule
-from markovbn.network.tables import pack_table
+from markovbn._runtime.checks import check_number, unknown_node
+from markovbn.errors import InputError, warn, warns_caller
+from markovbn.network.annotations import NO_KINETICS, Annotated, Kinetics, annotated
+from markovbn.network.rule import COPY, Rule, pack_table
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +42,7 @@ class Network(Annotated):
     _kinetics: Kinetics = field(default=NO_KINETICS, init=False, hash=False)
 
     @classmethod
+    @warns_caller
     def from_rules(cls, rules: Mapping[str, str]) -> Network:
         """Build a network from each node's rule as text. A name without a rule is an input.
 
@@ -46,7 +51,7 @@ class Network(Annotated):
         >>> Network.from_rules({"A": "B & !C", "B": "A or C"})
         <Network of 3 nodes: A, B, C; inputs: C>
         """
-        from markovbn.network.expression.rules import parse_rules
+        from markovbn.network.rule_text import parse_rules
 
         if not hasattr(rules, "items"):
             kind = type(rules).__name__
@@ -55,7 +60,7 @@ class Network(Annotated):
         parsed, notes = parse_rules({name: rules[name] for name in names})
         for note in notes:
             warn(note)
-        return assemble(parsed)._annotated(notes, NO_KINETICS)
+        return annotated(assemble(parsed), notes, NO_KINETICS)
 
     @classmethod
     def from_truth_tables(cls, tables: Mapping[str, tuple[Sequence[str], ArrayLike]]) -> Network:
@@ -114,7 +119,7 @@ class Network(Annotated):
     @property
     def rules(self) -> dict[str, str]:
         """Each node's rule as text, which `from_rules` reads."""
-        from markovbn.network.expression.printer import rule_text
+        from markovbn.network.printer import rule_text
 
         return {
             name: rule_text(name, rule, [self.nodes[position] for position in read])
@@ -147,7 +152,7 @@ class Network(Annotated):
         pairs = [pinning.apply(self._rules[i], self._regulators[i]) for i in pinning.kept]
         rules, regulators = zip(*pairs, strict=True)
         net = Network(pinning.nodes, rules, regulators, pinning.fixed)
-        return net._annotated(self._notes, self._kinetics.given(net.nodes, net.fixed))
+        return annotated(net, self._notes, self._kinetics.given(net.nodes, net.fixed))
 
     def __repr__(self) -> str:
         return describe("Network", self.nodes, self.inputs, self.fixed)
@@ -225,3 +230,153 @@ def _table_rule(name: str, entry: Any) -> tuple[Rule, tuple[str, ...]]:
     if values.dtype.kind not in "biuf" or not np.isin(values, (0, 1)).all():
         raise InputError(f"the truth table of {name} may hold only 0 and 1")
     return Rule.from_table(len(names), pack_table(values)), names
+
+
+# Files round their probabilities, as in 0.3333, so a sum this close to 1 is scaled to 1.
+SUM_TOLERANCE = 1e-4
+
+
+class Choice(NamedTuple):
+    """One of a node's rules, the positions of the nodes it reads, and its probability."""
+
+    rule: Rule
+    regulators: tuple[int, ...]
+    probability: float
+
+
+@dataclass(frozen=True, repr=False)
+class ProbabilisticNetwork(Annotated):
+    """An immutable network whose nodes each draw one of their rules, independently at each step.
+
+    Make one with `markovbn.load` or `markovbn.parse`; the constructor itself is internal.
+
+    Attributes
+    ----------
+    nodes : tuple of str
+    """
+
+    nodes: tuple[str, ...]
+    _choices: tuple[tuple[Choice, ...], ...]
+    _fixed: tuple[tuple[str, int], ...] = ()
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The nodes that keep their value."""
+        return tuple(
+            name
+            for position, name in enumerate(self.nodes)
+            if all(choice[:2] == (COPY, (position,)) for choice in self._choices[position])
+        )
+
+    def fix(self, values: Mapping[str, int]) -> ProbabilisticNetwork:
+        """Pin nodes from time 0, as `Network.fix` does."""
+        pinning = Pinning(self.nodes, values, self.fixed)
+        choices = tuple(
+            tuple(Choice(*pinning.apply(rule, read), p) for rule, read, p in self._choices[node])
+            for node in pinning.kept
+        )
+        net = ProbabilisticNetwork(pinning.nodes, choices, pinning.fixed)
+        return annotated(net, self._notes, self._kinetics.given(net.nodes, net.fixed))
+
+    def __repr__(self) -> str:
+        return describe("ProbabilisticNetwork", self.nodes, self.inputs, self.fixed)
+
+
+AnyNetwork: TypeAlias = Network | ProbabilisticNetwork
+
+
+def check_network(net: object) -> AnyNetwork:
+    """`net`, if it is a network."""
+    if not isinstance(net, AnyNetwork):
+        raise InputError(
+            f"expected a network, not {type(net).__name__}; "
+            "read a file with markovbn.load or rule text with markovbn.parse"
+        )
+    return net
+
+
+def rules_of(net: Network) -> tuple[Rule, ...]:
+    """Each node's rule. These are functions, so that they are no part of the public class."""
+    return net._rules
+
+
+def regulators_of(net: Network) -> tuple[tuple[int, ...], ...]:
+    """For each node, the positions of the nodes that its rule reads, in the order of arguments."""
+    return net._regulators
+
+
+def choices_of(net: AnyNetwork) -> tuple[tuple[Choice, ...], ...]:
+    """Each node's rules with their probabilities, for either kind of network."""
+    if isinstance(net, ProbabilisticNetwork):
+        return net._choices
+    return tuple((Choice(*pair, 1.0),) for pair in zip(net._rules, net._regulators, strict=True))
+
+
+def assemble_probabilistic(
+    rules: Mapping[str, Sequence[tuple[Rule, Sequence[str], float]]],
+) -> ProbabilisticNetwork:
+    """The network with these (rule, regulators, probability); other names follow as inputs."""
+    positions = node_positions(rules, (names for node in rules.values() for _, names, _ in node))
+    choices = []
+    for name, options in rules.items():
+        total = math.fsum(check_number(f"a probability of {name}", p, 0, 1) for *_, p in options)
+        if round(abs(total - 1), 12) > SUM_TOLERANCE:
+            raise InputError(f"the probabilities of the rules of {name} sum to {total:.6g}, not 1")
+        scale = 1.0 if abs(total - 1) < 1e-15 else total
+        choices.append(
+            tuple(
+                Choice(rule, tuple(positions[read] for read in names), p / scale)
+                for rule, names, p in options
+                if p > 0
+            )
+        )
+    choices += [(Choice(COPY, (node,), 1.0),) for node in range(len(rules), len(positions))]
+    return ProbabilisticNetwork(tuple(positions), tuple(choices))
+
+
+def node_values(nodes: Sequence[str], values: Mapping[str, Any]) -> dict[int, int]:
+    """Check a mapping of names to 0 or 1, and key it by the nodes' positions."""
+    if not hasattr(values, "items"):
+        raise InputError(f"expected a mapping of node names to 0 or 1, not {values!r}")
+    positions = {name: position for position, name in enumerate(nodes)}
+    checked = {}
+    for name, value in values.items():
+        if name not in positions:
+            raise unknown_node(name, nodes)
+        if getattr(value, "ndim", 0) or value not in (0, 1):
+            raise InputError(f"the value of {name} must be 0 or 1, not {value!r}")
+        checked[positions[name]] = int(value)
+    return checked
+
+
+class Pinning:
+    """What remains of a list of nodes, and of their rules, when some are pinned.
+
+    Attributes
+    ----------
+    kept : dict
+        The new position of each free node, by its old one.
+    nodes : tuple of str
+        The free nodes.
+    fixed : tuple of (str, int)
+        The pinned nodes, those pinned `earlier` first.
+    """
+
+    def __init__(
+        self, nodes: Sequence[str], values: Mapping[str, Any], earlier: Mapping[str, int]
+    ) -> None:
+        for name in earlier:
+            if name in values:
+                raise InputError(f"{name} is already fixed at {earlier[name]}")
+        self._values = node_values(nodes, values)
+        free = [old for old in range(len(nodes)) if old not in self._values]
+        if not free:
+            raise InputError("cannot fix every node: at least one must stay free")
+        self.kept = {old: new for new, old in enumerate(free)}
+        self.nodes = tuple(nodes[old] for old in free)
+        self.fixed = (*earlier.items(), *((nodes[i], v) for i, v in self._values.items()))
+
+    def apply(self, rule: Rule, regulators: Sequence[int]) -> tuple[Rule, tuple[int, ...]]:
+        """`rule` with the pinned values filled in, and the new positions of what it still reads."""
+        pinned = {i: self._values[r] for i, r in enumerate(regulators) if r in self._values}
+        return rule.restrict(pinned), tuple(self.kept[r] for r in regulators if r in self.kept)

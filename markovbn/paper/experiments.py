@@ -10,7 +10,7 @@ import pandas as pd
 
 from markovbn._runtime.checks import check_choice, make_rng
 from markovbn.ensembles import join_modules, nk_network, random_component, summarize, sweep
-from markovbn.ensembles.sweeping.grid import Grid
+from markovbn.ensembles.grid import Grid
 from markovbn.network.network import Network
 
 

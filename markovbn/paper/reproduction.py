@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from markovbn._runtime.tasks import task_seed
+from markovbn._runtime.parallel import task_seed
 from markovbn.ensembles import random_component
-from markovbn.paper import averages, examples
-from markovbn.paper.averages import Summaries
-from markovbn.paper.claim import claim_table
+from markovbn.network.network import regulators_of
+from markovbn.paper import claims as averages
+from markovbn.paper import claims as examples
+from markovbn.paper.claims import Summaries, claim_table
 from markovbn.paper.experiments import EXPERIMENTS, run_experiment, select
 
 
@@ -79,6 +80,6 @@ def _example_arrows(seed: int, n: int = 10) -> pd.DataFrame:
     rows = []
     for excess in (0, 1, 6):
         net = random_component(n, excess, seed=task_seed(seed, "example", excess))
-        for target, sources in enumerate(net._regulators):
+        for target, sources in enumerate(regulators_of(net)):
             rows += [(excess, s + 1, target + 1, (s + 1) % n != target) for s in sources]
     return pd.DataFrame(rows, columns=["excess", "source", "target", "added"])

@@ -1,9 +1,9 @@
-from .curves import noise_sweep as noise_sweep
-from .graphs.basins import basin_graph as basin_graph
-from .graphs.states import state_graph as state_graph
+from .estimates import estimator_errors as estimator_errors
+from .estimates import series as series
+from .graphs import basin_graph as basin_graph
+from .graphs import state_graph as state_graph
 from .grids import attractors as attractors
-from .scores import estimator_errors as estimator_errors
+from .shares import noise_sweep as noise_sweep
 from .shares import weights as weights
 from .tables import conditions as conditions
 from .tables import screen as screen
-from .timeline import series as series

@@ -13,8 +13,17 @@ from numpy.typing import NDArray
 from markovbn._runtime.checks import unknown_node
 from markovbn.attractors.attractor import Attractor
 from markovbn.errors import InputError
-from markovbn.plot.canvas import PLAIN, axes_or_new, short_label
-from markovbn.plot.selection import Chosen, attractor_color, basins_in, coverage, heaviest, kind_of
+from markovbn.plot.canvas import (
+    PLAIN,
+    Chosen,
+    attractor_color,
+    axes_or_new,
+    basins_in,
+    coverage,
+    heaviest,
+    kind_of,
+    short_label,
+)
 
 if TYPE_CHECKING:
     from markovbn.attractors.result import Basins

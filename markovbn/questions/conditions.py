@@ -13,17 +13,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from markovbn._runtime.checks import Seed, check_count
+from markovbn._runtime.limits import DEFAULT_SECONDS
 from markovbn._runtime.types import Floats, Indices
 from markovbn.attractors.methods import basins
-from markovbn.attractors.planning import DEFAULT_SECONDS
-from markovbn.chain.noise.flips import PerNode
+from markovbn.attractors.result import time_on
+from markovbn.chain.base import Update
+from markovbn.chain.noise import Convention, PerNode
+from markovbn.chain.start import Start
 from markovbn.errors import InputError, MarkovBNError, TooLargeError
 from markovbn.longrun.stationary import stationary
-from markovbn.network.probabilistic import AnyNetwork, check_network
+from markovbn.network.network import AnyNetwork, check_network
 from markovbn.network.states import bits_to_index, index_to_bits
-from markovbn.questions.names import Names, checked_names, node_labels
-from markovbn.questions.parts import as_model
-from markovbn.questions.pinning import MEASURES, MOST_ROWS, REMARKS, Experiment, Row
+from markovbn.questions.pinning import (
+    MEASURES,
+    MOST_ROWS,
+    REMARKS,
+    Experiment,
+    Names,
+    Row,
+    as_model,
+    checked_names,
+    node_labels,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,10 +50,10 @@ def conditions(
     watch: Names = (),
     inputs: Names | None = None,
     sample: int | None = None,
-    convention: str = "after",
-    update: str = "synchronous",
+    convention: Convention = "after",
+    update: Update = "synchronous",
     rates: Any = None,
-    start: Any = None,
+    start: Start = None,
     fallback: bool = True,
     time_limit: float | None = None,
     memory_limit: float | None = None,
@@ -126,9 +137,9 @@ def _combinations(k: int, sample: int | None, rng: np.random.Generator) -> Indic
     count = min(1 << k, check_count("sample", sample, 1, MOST_ROWS)) if sample is not None else None
     if count is None and 1 << k > MOST_ROWS:
         raise TooLargeError(
-            f"{k} inputs make 2^{k} conditions, and a table may have {MOST_ROWS:,} rows. "
-            "Fix some inputs, vary only some (inputs=, --input), or draw some conditions "
-            "(sample=, --sample)."
+            f"{k} inputs make 2^{k} conditions, and a table may have {MOST_ROWS:,} rows",
+            advice="Fix some inputs, vary only some (inputs=, --input), or draw some "
+            "conditions (sample=, --sample).",
         )
     if not k:
         return np.zeros((1, 0), np.int64)
@@ -157,7 +168,7 @@ def _all_at_once(experiment: Experiment, varied: Sequence[str]) -> list[Row] | N
         found = basins(model, _transients=False, **settings)
         if not found.complete:
             return None
-        of = bits_to_index(found.attractors._marks()[:, positions] // np.uint8(2))
+        of = bits_to_index(found.attractors.marks()[:, positions] // np.uint8(2))
 
         def total(values: Floats) -> Any:
             return np.bincount(of, values, size)
@@ -166,11 +177,11 @@ def _all_at_once(experiment: Experiment, varied: Sequence[str]) -> list[Row] | N
         columns = {"n_attractors": np.bincount(of), "entropy": total(entr(w))}
         for name, column in experiment.watch.items():
             pinned = net.fixed.get(name)
-            on = found._node_activities(name)[name] if pinned is None else pinned
+            on = time_on(found, name) if pinned is None else pinned
             columns[column] = total(w * on) / total(w)
         if noise is not None:
             q = np.where(np.isin(net.nodes, varied), 0, noise.q)
-            noisy = stationary(model, q, convention=noise.convention, _basins=found, **settings)
+            noisy = stationary(model, q, convention=noise.convention, basins=found, **settings)
             nu, method = noisy.nu / total(noisy.nu)[of], f"{method}, {noisy.method}"
             columns |= {"nu_entropy": total(entr(nu)), "total_variation": total(abs(nu - w)) / 2}
     except MarkovBNError:

@@ -9,12 +9,11 @@ import numpy as np
 
 from markovbn._runtime.checks import Seed, check_number, make_rng
 from markovbn._runtime.types import Indices
-from markovbn.attractors.result import Basins
-from markovbn.errors import InputError
+from markovbn.attractors.result import Basins, pinned_nodes
+from markovbn.errors import InputError, warns_caller
 from markovbn.longrun.result import Stationary
-from markovbn.questions.marks import UNKNOWN, Marker
-from markovbn.questions.names import Names, checked_names, node_labels
-from markovbn.questions.shares import PatternShares, nu_shares, weight_shares
+from markovbn.questions.pinning import Names, checked_names, node_labels
+from markovbn.questions.shares import UNKNOWN, Marker, PatternShares, nu_shares, weight_shares
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
 _WORDS = np.array(["off", "oscillating", "on", "unknown"], object)
 
 
+@warns_caller
 def phenotypes(
     result: Basins | Stationary, nodes: Names, *, time_limit: float = 20.0, seed: Seed = 0
 ) -> pd.DataFrame:
@@ -59,7 +59,7 @@ def phenotypes(
             f"phenotypes takes the result of basins or stationary, not a {type(result).__name__}"
         )
     found = result if isinstance(result, Basins) else result.basins
-    pinned = dict(found._pinned)
+    pinned = pinned_nodes(found)
     if not found.nodes:
         raise InputError("this chain has no nodes: name them with MatrixChain(matrix, nodes)")
     if not (names := checked_names("nodes", nodes, (*found.nodes, *pinned))):

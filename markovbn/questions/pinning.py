@@ -4,35 +4,37 @@ Each row is solved on the nodes that decide it: those that feed a loop once the 
 and those that a watched node depends on. Rows with the same such nodes and rules are solved once.
 So the time is that of one `basins` and one `stationary` for each distinct row, and the memory is
 that of one row for each worker.
+
+Node names as arguments, and as the labels of a table.
+
+A part of a network as a model of its own.
 """
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from markovbn._runtime.checks import Seed, check_flag, check_limits
+from markovbn._runtime.checks import Seed, check_flag, unknown_node
+from markovbn._runtime.limits import Limits
+from markovbn._runtime.parallel import root_seed, run_tasks, task_seed
 from markovbn._runtime.progress import progress_bar
-from markovbn._runtime.tasks import root_seed, run_tasks, task_seed
-from markovbn._runtime.warning import collecting_warnings
 from markovbn.attractors.methods import basins
-from markovbn.attractors.result import Basins, with_ends
-from markovbn.chain.noise.flips import Noise, PerNode, make_noise
-from markovbn.chain.schemes import make_scheme
-from markovbn.chain.schemes.base import Scheme
-from markovbn.chain.schemes.defaults import rates_and_start
-from markovbn.chain.start import product_start
-from markovbn.errors import InputError, MarkovBNError, cause_of
+from markovbn.attractors.reporting import with_ends
+from markovbn.attractors.result import Basins
+from markovbn.chain.base import Scheme, Update
+from markovbn.chain.noise import Convention, Noise, PerNode, make_noise
+from markovbn.chain.schemes import make_scheme, rates_and_start
+from markovbn.chain.start import Start, product_start
+from markovbn.errors import InputError, MarkovBNError, collecting_warnings
 from markovbn.longrun.result import Stationary
 from markovbn.longrun.stationary import stationary
-from markovbn.network.probabilistic import AnyNetwork, check_network
+from markovbn.network.network import AnyNetwork, check_network
 from markovbn.network.start import ProductStart
 from markovbn.network.subnetwork import Subnetwork
-from markovbn.questions.names import Names, checked_names, node_labels
-from markovbn.questions.parts import as_model, noise_separates
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,10 +75,10 @@ class Experiment:
         *,
         watch: Names,
         index: Sequence[str],
-        convention: str,
-        update: str,
+        convention: Convention,
+        update: Update,
         rates: Any,
-        start: Any,
+        start: Start,
         fallback: bool,
         seed: Seed,
         **limits: float | None,
@@ -88,7 +90,7 @@ class Experiment:
             raise InputError("give the start by node name, since each row has other states")
         noise = make_noise(net.nodes, 0 if q is None else q, convention)
         watched = checked_names("watch", watch, (*net.nodes, *net.fixed))
-        check_limits(**limits)
+        Limits.checked(**limits)
         check_flag("fallback", fallback)
         return cls(
             net=net,
@@ -189,13 +191,13 @@ class Experiment:
         try:
             result: Basins | Stationary
             result = found = basins(model, _transients=False, **settings)
-            row |= found._count()
+            row |= with_ends("n_attractors", found.n_attractors, found.n_attractors_interval)
             _record(row, found, {"entropy": (found.entropy, found.entropy_interval)})
             if found.exact and found.n_attractors_interval:
                 row |= {"exact": False, "note": _REACHED_ONLY}
             if self.noise is not None:
                 q, convention = self.noise.q[part.positions], self.noise.convention
-                result = stationary(model, q, convention=convention, _basins=found, **settings)
+                result = stationary(model, q, convention=convention, basins=found, **settings)
                 distance = result.total_variation, result.total_variation_interval
                 entropy = result.entropy, result.entropy_interval
                 _record(row, result, {"nu_entropy": entropy, "total_variation": distance})
@@ -209,7 +211,8 @@ class Experiment:
         except InputError:
             raise
         except (MarkovBNError, MemoryError) as error:
-            note = f"Out of reach: {cause_of(error) or 'out of memory'}. {row['note']}"
+            cause = error.cause if isinstance(error, MarkovBNError) else "out of memory"
+            note = f"Out of reach: {cause}. {row['note']}"
             row |= {"exact": False, "note": note.strip()}
         return row
 
@@ -221,3 +224,52 @@ def _record(row: Row, result: Basins | Stationary, figures: dict[str, tuple[floa
     row["method"] = f"{row['method']}, {result.method}".removeprefix("none, ")
     if not result.exact:
         row |= {"exact": False, "note": " ".join([row["note"], *result.notes]).strip()}
+
+
+Names: TypeAlias = str | Iterable[str]
+
+_ENDINGS = ("", "_low", "_high", "_change", "_change_low", "_change_high")
+
+
+def checked_names(argument: str, given: Any, known: Sequence[str]) -> list[str]:
+    """One name or several, each among `known`, without repeats."""
+    if not isinstance(given, Iterable):
+        raise InputError(f"{argument} must be a list of node names, not {given!r}")
+    names = [given] if isinstance(given, str) else list(given)
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise unknown_node(name, known)
+    return list(dict.fromkeys(map(str, names)))
+
+
+def node_labels(names: Iterable[str], taken: Collection[str]) -> dict[str, str]:
+    """Each node's label: its name, with " (node)" after it if that would clash with a column."""
+    used = {label + ending for label in taken for ending in _ENDINGS}
+    labels = {}
+    for name in names:
+        label = name
+        while not used.isdisjoint(own := [label + ending for ending in _ENDINGS]):
+            label += " (node)"
+        used.update(own)
+        labels[name] = label
+    return labels
+
+
+def as_model(
+    scheme: Scheme, part: Subnetwork, start: ProductStart
+) -> tuple[AnyNetwork, dict[str, Any]]:
+    """The network of `part`, and its `update`, `rates` and `start` for `basins` or `stationary`."""
+    own = scheme.pinned(part)
+    return own.network, {
+        "update": own.name,
+        "rates": own.draw_odds if len(own.draw_odds) else None,
+        "start": start.marginal(own.network.nodes).to_mapping() or None,
+    }
+
+
+def noise_separates(scheme: Scheme, convention: Convention) -> bool:
+    """Whether some nodes, with all that they depend on, have the same noisy chain on their own.
+
+    Otherwise the draws or the flips of the other nodes take steps away from them.
+    """
+    return scheme.in_step and convention == "after"

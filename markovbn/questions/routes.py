@@ -2,31 +2,40 @@
 
 It takes one trajectory for each node and each state of an attractor, or, in a random chain, solves
 on the states that those flips can reach. Where these are too many, the trajectories are sampled.
+
+The first order of the limit, node by node: where each single flip of an attractor ends.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from markovbn._runtime.checks import Seed, check_count, check_flag, check_limits, make_rng
-from markovbn._runtime.deadline import seconds_left, time_budget
-from markovbn._runtime.memory import memory_budget, require_memory
-from markovbn._runtime.types import Indices
+from markovbn._runtime.checks import Seed, check_count, check_flag, make_rng
+from markovbn._runtime.limits import (
+    DEFAULT_SECONDS,
+    Limits,
+    current_deadline,
+    require_memory,
+    seconds_left,
+    time_budget,
+)
+from markovbn._runtime.types import Floats, Indices
 from markovbn.attractors.methods import basins as find_basins
-from markovbn.attractors.planning import DEFAULT_SECONDS
-from markovbn.attractors.result import Basins
-from markovbn.chain.base import Chain
-from markovbn.chain.noise.flips import make_noise
-from markovbn.chain.schemes import as_chain
-from markovbn.chain.schemes.defaults import rates_and_start
-from markovbn.errors import ConvergenceError, InputError, TooLargeError, cause_of
-from markovbn.longrun.limit.dynamics.base import added_up
-from markovbn.longrun.limit.single_flips import Route, sampled_flips, single_flips
+from markovbn.attractors.result import Basins, check_attractors
+from markovbn.attractors.sampling.settlers import TOO_LARGE, UNSETTLED, RandomSettler
+from markovbn.chain.base import Chain, Model, Scheme, Update
+from markovbn.chain.noise import make_noise
+from markovbn.chain.schemes import as_chain, rates_and_start
+from markovbn.errors import ConvergenceError, TooLargeError
+from markovbn.longrun.limit.dynamics import added_up
+from markovbn.longrun.limit.reduction import Recurrent, dynamics_of_matrix, dynamics_of_part
 from markovbn.longrun.result import chosen_attractors
+from markovbn.network.states import keys_of, look_up
 from markovbn.stats.intervals import clopper_pearson
 
 if TYPE_CHECKING:
@@ -41,10 +50,10 @@ _ADVICE = "Choose fewer sources, fix some nodes, or raise time_limit or memory_l
 
 
 def flip_routes(
-    model: Any,
+    model: Model,
     *,
     sources: int | Iterable[int] | None = None,
-    update: str = "synchronous",
+    update: Update = "synchronous",
     rates: Any = None,
     basins: Basins | None = None,
     fallback: bool = True,
@@ -96,13 +105,13 @@ def flip_routes(
     rates, _, of_model = rates_and_start(model, update, rates)
     chain = as_chain(model, update, rates)
     make_noise(chain.nodes, 0)
-    check_limits(time_limit=time_limit, memory_limit=memory_limit)
+    Limits.checked(time_limit, memory_limit)
     samples, rng = check_count("samples", samples, least=1), make_rng(seed)
     check_flag("fallback", fallback)
-    if basins is not None and not _are_of(basins, chain):
-        raise InputError("basins must be the result of basins() for this model and update")
+    if basins is not None:
+        check_attractors(basins, chain)
     seconds = 2 * DEFAULT_SECONDS if fallback and time_limit is None else time_limit
-    with time_budget(seconds), memory_budget(memory_limit):
+    with Limits(seconds, memory_limit).applied():
         found = basins or find_basins(
             model,
             update=update,
@@ -121,26 +130,21 @@ def flip_routes(
                 return _table(found, single_flips(chain, found, chosen), notes, None)
         except (TooLargeError, ConvergenceError) as error:
             if not may_sample:
-                raise type(error)(f"{cause_of(error)}. {_ADVICE}") from None
-            notes.append(f"The shares are estimated from samples, because {cause_of(error)}.")
+                raise type(error)(error.cause, advice=_ADVICE) from None
+            notes.append(f"The shares are estimated from samples, because {error.cause}.")
         assert chain.scheme is not None
         return _table(
             found, sampled_flips(chain.scheme, found, chosen, samples, rng), notes, samples
         )
 
 
-def _are_of(found: object, chain: Chain) -> bool:
-    if not isinstance(found, Basins) or (found.nodes, found.update) != (chain.nodes, chain.update):
-        return False
-    own, other = chain.scheme, found._scheme
-    return own is None or other is None or own.structure().key == other.structure().key
-
-
 def _sources(found: Basins, sources: Any) -> tuple[Indices, list[str]]:
     """The attractors to flip, ascending, and what must be said of them."""
     listed = len(found.attractors)
     if not listed:
-        raise TooLargeError("no attractor of this model is small enough to list. Fix some nodes.")
+        raise TooLargeError(
+            "no attractor of this model is small enough to list", advice="Fix some nodes."
+        )
     if sources is None and not found.complete:
         chosen = np.sort(np.argsort(-found.weights, kind="stable")[:_HEAVIEST])
     else:
@@ -184,3 +188,63 @@ def _table(
     method = "flips" if samples is None else "sample"
     table.attrs = {"exact": samples is None, "method": method, "notes": tuple(notes)}
     return table
+
+
+# Sources, flipped nodes, targets and shares. A triple may repeat, and -1 is an unlisted target.
+Route = tuple[Indices, Indices, Indices, Floats]
+# The target of a trajectory that has not settled.
+NO_TARGET_YET = -2
+_LANES = 1 << 14
+
+
+def single_flips(chain: Chain, found: Basins, sources: Indices) -> Iterator[Route]:
+    """The exact routes out of some listed attractors, in batches."""
+    scheme, n = chain.scheme, len(chain.nodes)
+    core = None if scheme is None else scheme.structure().core()
+    nodes = np.arange(n) if core is None else np.array(core.positions, np.int64)
+    if found.complete and found.n_attractors == 1:
+        nodes = nodes[:0]
+    # A flip outside the core is forgotten.
+    for node in np.setdiff1d(np.arange(n), nodes):
+        yield sources, np.full(len(sources), node), sources, np.ones(len(sources))
+    if not len(nodes) or not len(sources):
+        return
+    recurrent = Recurrent.of(found.attractors, scheme)
+    if scheme is None or core is None:
+        dynamics = dynamics_of_matrix(chain, recurrent)
+    else:
+        dynamics = dynamics_of_part(scheme, core, recurrent, found.complete)
+    number = np.append(dynamics.numbers.argsort(), -1)
+    rest = dynamics.rest._replace(sources=number[dynamics.rest.sources])
+    for flipped, mass in dynamics.flips(
+        rest.only(np.isin(rest.sources, sources)), np.ones(len(nodes))
+    ):
+        pairs, which = np.unique(mass.sources * n + nodes[flipped], return_inverse=True)
+        which, targets, shares = dynamics.ends(mass._replace(sources=which))
+        yield pairs[which] // n, pairs[which] % n, number[targets], shares
+
+
+def sampled_flips(
+    scheme: Scheme, found: Basins, sources: Indices, samples: int, rng: np.random.Generator
+) -> Iterator[Route]:
+    """The routes of a random chain by simulation: one of weight 1 for each trajectory."""
+    settler, deadline = RandomSettler(scheme, rng), current_deadline()
+    firsts, n = Recurrent.of(found.attractors, scheme).states, len(found.nodes)
+    for source in sources:
+        attractor = found.attractors[source]
+        for nodes in np.array_split(np.arange(n), min(n, math.ceil(n * samples / _LANES))):
+            flipped = np.repeat(nodes, samples)
+            drawn = rng.choice(len(attractor), len(flipped), p=attractor.distribution)
+            bits = attractor.states[drawn]
+            bits[np.arange(len(flipped)), flipped] ^= 1
+            ends = settler.settle(np.packbits(bits, axis=1), deadline.end, timed=False)
+            deadline.require(task="sampling the routes")
+            targets = look_up(ends.states, keys_of(firsts))
+            # The settler knows a large attractor only by a trap space that holds no other.
+            large = ends.lengths == TOO_LARGE
+            for corner in np.unique(ends.states[large], axis=0):
+                fixed = np.packbits([c != "*" for c in settler.spaces[corner.tobytes()].pattern(n)])
+                inside = np.flatnonzero((firsts & fixed == corner).all(axis=1))
+                targets[large & (ends.states == corner).all(axis=1)] = inside.max(initial=-1)
+            targets[ends.lengths == UNSETTLED] = NO_TARGET_YET
+            yield np.full(len(flipped), source), flipped, targets, np.ones(len(flipped))

@@ -7,12 +7,12 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from markovbn._runtime.checks import Seed
-from markovbn.chain.noise.flips import PerNode
+from markovbn.chain.base import Update
+from markovbn.chain.noise import Convention, PerNode
+from markovbn.chain.start import Start
 from markovbn.errors import InputError, TooLargeError
-from markovbn.network.pinning import node_values
-from markovbn.network.probabilistic import AnyNetwork
-from markovbn.questions.names import Names
-from markovbn.questions.pinning import MOST_ROWS, ROUNDING, Experiment, Pins
+from markovbn.network.network import AnyNetwork, node_values
+from markovbn.questions.pinning import MOST_ROWS, ROUNDING, Experiment, Names, Pins
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,10 +27,10 @@ def screen(
     pins: Iterable[str | Pins] | str | Pins | None = None,
     pairs: bool = False,
     watch: Names = (),
-    convention: str = "after",
-    update: str = "synchronous",
+    convention: Convention = "after",
+    update: Update = "synchronous",
     rates: Any = None,
-    start: Any = None,
+    start: Start = None,
     fallback: bool = True,
     time_limit: float | None = None,
     memory_limit: float | None = None,
@@ -127,8 +127,8 @@ def _chosen(net: AnyNetwork, given: Any) -> list[Pins]:
 def _pairs(pins: list[Pins]) -> list[Pins]:
     if len(pins) * (len(pins) - 1) // 2 > MOST_ROWS:
         raise TooLargeError(
-            f"{len(pins):,} pins make more than the {MOST_ROWS:,} pairs that a table may have. "
-            "Choose some (pins=, --pin)."
+            f"{len(pins):,} pins make more than the {MOST_ROWS:,} pairs that a table may have",
+            advice="Choose some (pins=, --pin).",
         )
     by_nodes: dict[tuple[str, ...], list[Pins]] = {}
     for a, b in itertools.combinations(pins, 2):

@@ -3,31 +3,38 @@
 A pattern depends only on the nodes upstream of it, so where the list is partial their chain is
 solved alone if it can be. Else states are drawn, from the start or from the long run, and followed
 to their attractors. Time and memory are those of `basins` and `stationary` on the upstream nodes.
+
+What some nodes do in attractors, one mark a node: in listed ones, and wherever states end.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from markovbn._runtime.deadline import time_budget
+from markovbn._runtime.limits import time_budget
 from markovbn._runtime.types import Floats, Indices, Mask
+from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.methods import basins
-from markovbn.attractors.result import Basins
-from markovbn.chain.noise.flips import Noise
-from markovbn.chain.schemes.base import Scheme
+from markovbn.attractors.result import Basins, workings_of
+from markovbn.attractors.sampling.activity import activities_in_spaces
+from markovbn.attractors.sampling.method import make_settler
+from markovbn.attractors.sampling.settlers import TOO_LARGE, RandomSettler, worth_listing
+from markovbn.chain.base import Scheme
+from markovbn.chain.noise import Noise
 from markovbn.chain.start import product_start
 from markovbn.errors import ConvergenceError, TooLargeError
-from markovbn.longrun.result import Stationary
+from markovbn.longrun.result import Stationary, draws_of
 from markovbn.longrun.sampling.activities import sampled_activities
 from markovbn.longrun.stationary import stationary
 from markovbn.network.start import ProductStart
 from markovbn.network.subnetwork import Subnetwork
-from markovbn.questions.marks import UNKNOWN, Marker
-from markovbn.questions.parts import as_model, noise_separates
+from markovbn.questions.pinning import as_model, noise_separates
 from markovbn.stats.intervals import clopper_pearson, share_intervals
 
 _ROUNDING = 1e-9
@@ -101,11 +108,11 @@ def nu_shares(result: Stationary, marker: Marker) -> PatternShares:
             )
             if alone.basins.complete:
                 return PatternShares(marker.listed(alone.attractors), alone.nu)
-    draws = result._draws
+    draws = draws_of(result)
     if draws is None and result.q.any():
         noise = Noise(result.q, result.convention)
         with suppress(TooLargeError), time_budget(marker.seconds):
-            draws = sampled_activities(scheme, noise, found._start, marker.rng).draws
+            draws = sampled_activities(scheme, noise, workings_of(found).start, marker.rng).draws
     if draws is None or not draws.mixed:
         return own
     runs, looks, _ = draws.states.shape
@@ -126,7 +133,7 @@ def _narrower(*both: PatternShares) -> PatternShares:
 
 
 def _upstream(found: Basins, marker: Marker) -> tuple[Scheme, Subnetwork, ProductStart] | None:
-    scheme, start = found._scheme, product_start(found.nodes, found._start)
+    scheme, start = workings_of(found).scheme, product_start(found.nodes, workings_of(found).start)
     if scheme is None or start is None:
         return None
     return scheme, scheme.structure().upstream(map(found.nodes.index, marker.names)), start
@@ -143,9 +150,9 @@ def _with_rest(marks: Indices, masses: Floats, complete: bool) -> PatternShares:
 
 def _listed_weights(found: Basins, marker: Marker) -> PatternShares:
     marks, masses = marker.listed(found.attractors), found.weights
-    if found.trap_spaces and found._scheme is not None:
+    if found.trap_spaces and (scheme := workings_of(found).scheme) is not None:
         spaces, weights = zip(*found.trap_spaces, strict=True)
-        marks = np.vstack([marks, marker.in_spaces(found._scheme, spaces)])
+        marks = np.vstack([marks, marker.in_spaces(scheme, spaces)])
         masses = np.append(masses, weights)
     own = _with_rest(marks, masses, found.complete)
     return own if found.exact else own._replace(interval=_binomial(own.masses, found.samples))
@@ -164,3 +171,65 @@ def _summed(intervals: Floats) -> Callable[[Mask], Floats]:
         return np.array([low, most if has_rest else min(high, most)])
 
     return interval
+
+
+OFF, OSCILLATING, ON, UNKNOWN = range(4)
+
+_LISTED_BYTES = 1 << 26
+# A smaller share of the time could be the last runs to arrive at a node that rests.
+_LEAST_SHARE = 0.002
+
+
+@dataclass
+class Marker:
+    """Marks the nodes `names`, in tables with a column for each. A call may take `seconds`."""
+
+    names: Sequence[str]
+    seconds: float
+    rng: np.random.Generator
+    notes: list[str] = field(default_factory=list)
+
+    def listed(self, attractors: Attractors) -> Indices:
+        """A row for each attractor."""
+        if not len(attractors):
+            return np.zeros((0, len(self.names)), np.uint8)
+        return attractors.marks()[:, [attractors.nodes.index(name) for name in self.names]]
+
+    def settled(self, scheme: Scheme, starts: Indices) -> Indices:
+        """A row for each state of `starts`: the attractor that a trajectory from it reaches."""
+        n, settler = len(scheme.network.nodes), make_settler(scheme, self.rng)
+        rows = np.packbits(starts, axis=1)
+        settler.settle(rows[:1], 0.0, timed=False)  # The clock starts once kernels are compiled.
+        ends = settler.settle(rows, time.monotonic() + self.seconds, timed=False)
+        labels, states, lengths = ends.labelled()
+        # The last row is that of the label -1, a trajectory that has not settled.
+        marks = np.full((len(states) + 1, len(self.names)), UNKNOWN, np.uint8)
+        worth = np.bincount(labels[labels >= 0], minlength=len(states)) / lengths.clip(1)
+        if len(kept := worth_listing(worth, lengths, n, _LISTED_BYTES)):
+            marks[kept] = self.listed(settler.attractors(states[kept], lengths[kept]))
+        large = np.flatnonzero(lengths == TOO_LARGE)
+        if isinstance(settler, RandomSettler) and len(large):
+            spaces = [settler.spaces[states[i].tobytes()].pattern(n) for i in large]
+            marks[large] = self.in_spaces(scheme, spaces)
+        return marks[labels]
+
+    def in_spaces(self, scheme: Scheme, spaces: Sequence[str]) -> Indices:
+        """A row for each trap space with one attractor, in which a free node may yet rest.
+
+        Such a node is marked as oscillating if runs that have mixed show both of its values.
+        """
+        nodes = scheme.network.nodes
+        part = scheme.structure().upstream(map(nodes.index, self.names))
+        columns = [part.positions.index(nodes.index(name)) for name in self.names]
+        letters = np.array([list(space) for space in spaces])[:, part.positions]
+        on, free = letters == "1", letters == "*"
+        marks = np.where(free, UNKNOWN, np.where(on, ON, OFF))
+        if free[:, columns].any():
+            corners, weights = np.packbits(on, axis=1), np.ones(len(spaces))
+            with time_budget(self.seconds):
+                shares, _ = activities_in_spaces(
+                    scheme.on(part), corners, np.packbits(free, axis=1), weights, self.rng
+                )
+            marks[np.minimum(shares, 1 - shares) > _LEAST_SHARE] = OSCILLATING
+            self.notes.append("In attractors too large to list, long runs showed what moves.")
+        return marks[:, columns]

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from markovbn._runtime.types import Floats
-from markovbn.stats.counts import distance_between, soft_sign
 from markovbn.stats.intervals import Measured, margin, student
+from markovbn.stats.measures import distance_between, soft_sign
 
 # A difference of so many standard errors leaves no doubt of its sign.
 _SURE = 4

@@ -1,10 +1,20 @@
-"""Numbers that summarise or compare distributions over basins."""
+"""Numbers that summarise or compare distributions over basins.
+
+Entropy and distances from independent draws of two distributions, in many groups at once.
+
+Nothing that is counted can be free of bias, so each quantity is bracketed by two whose biases have
+known signs. For N draws in all, the time is O(N log N) and the memory O(N).
+"""
+
+from __future__ import annotations
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from markovbn._runtime.types import Floats
+from markovbn._runtime.types import Floats, Indices
+from markovbn.stats.intervals import Measured
 
 # Up to this many shares, a plain loop is quicker than NumPy's calls.
 _FEW = 32
@@ -27,3 +37,115 @@ def sigma(weights: Floats, nu: Floats) -> float:
 def total_variation(first: Floats, second: Floats) -> float:
     """Half the L1 distance."""
     return float(np.abs(first - second).sum() / 2)
+
+
+class Counts(NamedTuple):
+    """For each outcome that occurs: its group, its key, and its count in each of two samples."""
+
+    group: Indices
+    key: Indices
+    first: Indices
+    second: Indices
+
+    @classmethod
+    def of(cls, first: Indices, second: Indices) -> Counts:
+        """Count two tables of even 64-bit keys, each with one row a group."""
+        keys = np.sort(np.hstack([first, second | np.uint64(1)]), axis=1)
+        is_second = keys & np.uint64(1)
+        keys ^= is_second
+        new = np.ones(keys.shape, bool)
+        new[:, 1:] = keys[:, 1:] != keys[:, :-1]
+        starts = np.flatnonzero(new)
+        seconds = np.add.reduceat(is_second.ravel(), starts).astype(np.int64)
+        firsts = np.diff(starts, append=keys.size) - seconds
+        return cls(starts // keys.shape[1], keys.ravel()[starts], firsts, seconds)
+
+    def total(self, values: Any) -> Floats:
+        """The sum in each group of a value for each outcome."""
+        return np.bincount(self.group, values).astype(np.float64)
+
+
+def entropy_terms(counts: Indices, draws: Any) -> Floats:
+    """(c/m)(ψ(m) - ψ(c)) for each count c of m draws. Their sum errs only downwards.
+
+    It lacks just Σ p Σ_{j ≥ m} (1 - p)^j / j, which belongs to outcomes too rare to be seen.
+    """
+    from scipy.special import digamma
+
+    return counts / draws * (digamma(draws) - digamma(np.maximum(counts, 1)))
+
+
+def likely_remainder(once: float, twice: float) -> float:
+    """What `entropy_terms` lacks, for each unit of weight seen once (Chao, Wang and Jost, 2013).
+
+    `once` and `twice` are the numbers of outcomes that were seen so often.
+    """
+    from scipy.special import hyperu
+
+    return float(hyperu(1, 1, 2 * (twice + 1) / once)) if once else 0.0
+
+
+def largest_remainder(once: float, twice: float, room: float) -> float:
+    """A generous `likely_remainder`, for the upper end of an interval.
+
+    It is about the logarithm of how much rarer than one draw the unseen outcomes are. This grows
+    like once / twice itself, and so soon reaches the `room` that there is if few are seen again.
+    """
+    return min(1 + room, 1 + 0.6 * once / (twice + 1))
+
+
+class Shares(NamedTuple):
+    """Each outcome's share of a sample; and of the rest, without one of its draws or another's."""
+
+    all: Floats
+    without_own: Floats
+    without_other: Floats
+    draws: float
+
+    @classmethod
+    def of(cls, counts: Indices, draws: int) -> Shares:
+        """The shares of `counts` among `draws`."""
+        return cls(counts / draws, (counts - 1) / (draws - 1), counts / (draws - 1), draws)
+
+    @classmethod
+    def exact(cls, probabilities: Floats) -> Shares:
+        """The shares of an endless sample."""
+        return cls(probabilities, probabilities, probabilities, np.inf)
+
+
+def soft_sign(difference: Floats, error: Floats) -> Floats:
+    """The sign, but passing smoothly through 0 within 0.7 standard errors.
+
+    Any weights from -1 to 1 bound a total variation from below. With plain signs the bias would be
+    made up by rare, large terms, which a few groups can miss altogether.
+    """
+    return (difference / (0.7 * error)).clip(-1, 1)
+
+
+def overlap_terms(p: Shares, r: Shares, ratio: Any) -> tuple[Floats, Floats]:
+    """Terms of two estimates of Σ min(p, ratio × r), which is 1 minus the total variation.
+
+    The first, of the shares themselves, errs downwards, as the minimum is concave. The second errs
+    upwards: for any set S the sum is at most p(not S) + ratio × r(S), so S is chosen without one
+    draw of each sample and measured on those two, and the mean is taken over all such pairs.
+    """
+
+    def chosen(first: Floats, second: Floats) -> Floats:
+        pooled = ((first + ratio * second) / 2).clip(1e-300, 1 - 1e-9)
+        error = np.sqrt(pooled * (1 - pooled) * (1 / p.draws + ratio / r.draws))
+        return (1 + soft_sign(first - ratio * second, error)) / 2
+
+    both = chosen(p.without_own, r.without_own)
+    for_p = r.all * both + (1 - r.all) * chosen(p.without_own, r.without_other)
+    for_r = p.all * both + (1 - p.all) * chosen(p.without_other, r.without_own)
+    return np.minimum(p.all, ratio * r.all), p.all * (1 - for_p) + ratio * r.all * for_r
+
+
+def distance_between(lower: Measured, upper: Measured) -> Measured:
+    """A distance from estimates that err downwards and upwards.
+
+    Their biases are equal and opposite where the differences are spread evenly about 0, and the
+    lower has none where they are all 0.
+    """
+    value = lower.value + min(max(0.0, upper.value - lower.value) / 2, max(0.0, lower.value))
+    return Measured(value, min(lower.low, value), max(upper.high, value))

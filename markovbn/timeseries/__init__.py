@@ -2,7 +2,7 @@
 
 from markovbn.timeseries.base import BasinEstimator
 from markovbn.timeseries.binarization import SeriesBinarizer, binarize
-from markovbn.timeseries.evaluation.comparison import compare_estimators
+from markovbn.timeseries.comparison import compare_estimators
 from markovbn.timeseries.hmm import HMMBasins
 from markovbn.timeseries.kmeans import KMeansBasins
 from markovbn.timeseries.reading.series import read_series

@@ -12,20 +12,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from markovbn._runtime.checks import Seed, check_choice, check_count, check_number, make_rng
 from markovbn._runtime.types import Floats, Indices
-from markovbn._runtime.warning import warn
-from markovbn.errors import InputError
+from markovbn.errors import InputError, warn, warns_caller
 from markovbn.network.network import numbered_nodes
 from markovbn.stats.occupancy import occupancy
 from markovbn.timeseries.data import MISSING, Recording, as_recording, lengths_among
-from markovbn.timeseries.diagnostics.contexts import looks_asynchronous
-from markovbn.timeseries.diagnostics.cycles import unstable_count
-from markovbn.timeseries.diagnostics.residuals import unrecorded_nodes
-from markovbn.timeseries.diagnostics.stationarity import joined_series, not_stationary
-from markovbn.timeseries.diagnostics.support import (
+from markovbn.timeseries.diagnostics import (
     count_kicks,
+    joined_series,
+    looks_asynchronous,
     no_information,
+    not_stationary,
     too_short,
+    unrecorded_nodes,
     unseen_entropy,
+    unstable_count,
     weak_support,
 )
 from markovbn.timeseries.labelling import Labelling, mean_by_label
@@ -84,6 +84,7 @@ class BasinEstimator(ClusterMixin, BaseEstimator):
     def _assign(self, data: Recording) -> Indices:
         raise NotImplementedError
 
+    @warns_caller
     def fit(self, X: Any, y: Any = None, lengths: Any = None) -> Self:
         """Find the basins in the series `X`.
 
@@ -144,6 +145,7 @@ class BasinEstimator(ClusterMixin, BaseEstimator):
             reasons += unrecorded_nodes(data) or unstable_count(data, labels, counted.shares, arm)
         return reasons
 
+    @warns_caller
     def fit_predict(self, X: Any, y: Any = None, lengths: Any = None) -> Indices:
         """`fit`, and return `labels_`."""
         return self.fit(X, y, lengths).labels_

@@ -236,8 +236,9 @@ def _bits(tables: list[NDArray[Any]], names: tuple[str, ...] | None) -> Bits:
             name = repr(names[node]) if names else node
             series = f" of series {number}" if len(tables) > 1 else ""
             raise InputError(
-                f"column {name} is {table[step, node]:g} in row {step}{series}, not 0 or 1. Mark "
-                "missing values as NaN, and turn continuous ones into bits with binarize"
+                f"column {name} is {table[step, node]:g} in row {step}{series}, not 0 or 1",
+                advice="Mark missing values as NaN, and turn continuous ones into bits with "
+                "binarize",
             )
         converted.append(bits)
     return np.concatenate(converted)

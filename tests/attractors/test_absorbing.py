@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import markovbn as mb
-from markovbn.attractors.absorption import Absorption
+from markovbn.attractors.absorption.solver import Absorption
 from markovbn.chain.schemes import as_chain
 from tests.corpus import answers, cases, model_path
 from tests.random_chains import Reference, mixture, random_matrix, seeds, two_wells, walk

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 import markovbn as mb
-from markovbn.attractors import planning
+from markovbn.attractors import methods as planning
 from markovbn.ensembles import nk_network
 
 RELAY = mb.parse("\n".join(["x0, x0", *(f"x{i + 1}, x{i}" for i in range(39))]))

@@ -20,8 +20,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.attractors.symbolic import asking, process
+from markovbn.attractors.symbolic import process
+from markovbn.attractors.symbolic import process as asking
 from markovbn.ensembles import nk_network
+from markovbn.network.network import regulators_of, rules_of
 from tests.corpus import answers, cases, model_path
 from tests.reference import bits_of, random_tables, table_successors, walk_basins
 from tests.starts import random_start
@@ -29,9 +31,8 @@ from tests.strategies import forcing
 
 pytest.importorskip("oxidd")
 
-from markovbn.attractors.symbolic import worker
-from markovbn.attractors.symbolic.diagrams import recurrence
-from markovbn.attractors.symbolic.diagrams.space import Blueprint
+from markovbn.attractors.symbolic import recurrence, worker
+from markovbn.attractors.symbolic.space import Blueprint
 
 ROOT = Path(mb.__file__).parents[1]
 HOPELESS = nk_network(120, 4, seed=0)
@@ -54,7 +55,9 @@ def in_process(order):
 
     @contextmanager
     def run(task, net, *arguments, hasty=False):
-        plan = Blueprint([rule.circuit for rule in net._rules], net._regulators, order, 1 << 24)
+        plan = Blueprint(
+            [rule.circuit for rule in rules_of(net)], regulators_of(net), order, 1 << 24
+        )
         messages = []
         worker._TASKS[task](plan, lambda *message: messages.append(message), *arguments)
         yield messages

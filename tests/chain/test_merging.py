@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import markovbn as mb
-from markovbn.chain.bitparallel.merging import counted_image
+from markovbn.chain.image import counted_image
 from markovbn.ensembles import nk_network
 
 

@@ -14,10 +14,10 @@ import pytest
 from click.testing import CliRunner
 
 import markovbn as mb
-from markovbn.attractors.describe import one_line_each
+from markovbn.attractors.attractor import one_line_each
 from markovbn.cli import main
 from markovbn.cli.analyze import report as analysis
-from markovbn.cli.text import figure
+from markovbn.cli.console import figure
 from tests import corpus
 from tests.strategies import forcing
 

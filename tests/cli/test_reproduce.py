@@ -5,7 +5,7 @@ from click.testing import CliRunner
 import markovbn as mb
 from markovbn.cli import main
 from markovbn.ensembles import nk_network
-from markovbn.paper import examples
+from markovbn.paper import claims as examples
 from markovbn.paper.experiments import EXPERIMENTS
 
 

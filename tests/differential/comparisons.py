@@ -269,6 +269,7 @@ def summary_of_basins(found):
         "exact": found.exact,
         **with_ends("n_attractors", found.n_attractors, found.n_attractors_interval),
         **with_ends("entropy", found.entropy, found.entropy_interval),
+        **with_ends("weight_entropy", found.weight_entropy, found.weight_entropy_interval),
         **with_ends("mean_transient", found.mean_transient, found.transient_interval),
     }
 

@@ -21,6 +21,7 @@ from markovbn.ensembles import (
     summarize,
     sweep,
 )
+from markovbn.network.network import regulators_of, rules_of
 from tests.reference import network_strategy
 
 seeds = st.integers(0, 2**32)
@@ -119,8 +120,8 @@ def test_components_of_ten_nodes_match_an_independent_computation():
 def test_nk_networks_have_k_distinct_regulators(n, k, self_loops, seed):
     k = min(k, n - 1 + self_loops)
     net = nk_network(n, k, self_loops=self_loops, seed=seed)
-    for node, read in enumerate(net._regulators):
-        assert len(set(read)) == k == net._rules[node].arity
+    for node, read in enumerate(regulators_of(net)):
+        assert len(set(read)) == k == rules_of(net)[node].arity
         assert set(read) <= set(range(n)) - (set() if self_loops else {node})
 
 
@@ -128,7 +129,7 @@ def test_nk_networks_have_k_distinct_regulators(n, k, self_loops, seed):
 def test_nk_regulators_are_uniform(n):
     rng = np.random.default_rng(0)
     nets = [nk_network(n, 3, self_loops=False, seed=rng) for _ in range(100)]
-    steps = [(r - i) % n for net in nets for i, read in enumerate(net._regulators) for r in read]
+    steps = [(r - i) % n for net in nets for i, read in enumerate(regulators_of(net)) for r in read]
     assert_drawn_with(steps, dict.fromkeys(range(1, n), 1))
 
 

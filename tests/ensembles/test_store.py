@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 
 import markovbn as mb
 from markovbn.ensembles import nk_network, summarize, sweep
-from markovbn.ensembles.sweeping.fingerprint import fingerprint
+from markovbn.ensembles.fingerprint import fingerprint
 
 CALL = {
     "generator": nk_network,

@@ -7,8 +7,8 @@ import re
 import warnings
 
 import markovbn as mb
-from markovbn.network.probabilistic import choices_of
-from markovbn.network.tables import all_rows, argument_table
+from markovbn.network.network import choices_of
+from markovbn.network.rule import all_rows, argument_table
 
 _EXHAUSTIVE = 14
 

@@ -3,7 +3,8 @@ import io
 import pytest
 
 import markovbn as mb
-from markovbn.formats.writing.covers import cover
+from markovbn.formats.writing import cover
+from markovbn.network.network import rules_of
 from tests.formats.dynamics import quietly, same
 
 
@@ -86,4 +87,4 @@ def test_names_are_written_for_cana_and_for_biolqm():
 def test_covers_are_short():
     assert sorted(cover("A", mb.parse("Z, a & b | !c | a & b & c")._rules[0])) == ["--0", "11-"]
     wide = mb.parse("A, " + " | ".join(f"x{i} & !y{i}" for i in range(40)))
-    assert len(cover("A", wide._rules[0])) == 40
+    assert len(cover("A", rules_of(wide)[0])) == 40

@@ -6,7 +6,7 @@ import re
 import pytest
 
 import markovbn as mb
-from markovbn.network.expression.tokens import quote
+from markovbn.network.tokens import quote
 from tests.corpus import CORPUS, answers, cases, model_path
 from tests.formats.dynamics import dynamics, letters, quietly, same
 

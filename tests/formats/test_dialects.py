@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import markovbn as mb
 from markovbn.formats.table import READ
+from markovbn.network.network import rules_of
 from tests.formats.dynamics import quietly, same
 
 # A ← B and not C, B ← A or C, and the input C.
@@ -287,7 +288,7 @@ def test_limits(text, cause):
 def test_a_wide_rule_is_never_tabulated():
     inputs = ", ".join(f"x{i}" for i in range(80))
     net = mb.parse(f"A, maj({inputs}); B, all({inputs})")
-    assert [(rule.arity, rule._table) for rule in net._rules[:2]] == [(80, None)] * 2
+    assert [(rule.arity, rule._table) for rule in rules_of(net)[:2]] == [(80, None)] * 2
 
 
 PIECES = [*"()[],;=*!&|^$:#`\"'\\\n\t -+/<>.019tA\x00é²", "maj(", "sumis(", "not ", "->", "/*"]

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.chain.schemes.defaults import rates_and_start
+from markovbn.chain.schemes import rates_and_start
 from tests.formats.dynamics import quietly, same
 
 INPUTS = "node B {} node C { rate_up = 0; rate_down = 0; }"

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.formats.writing import draft as writers
+from markovbn.formats import writing as writers
 from tests.formats.dynamics import dynamics, quietly, same
 from tests.reference import network_strategy, random_tables
 

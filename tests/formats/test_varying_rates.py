@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 import markovbn as mb
 from markovbn.cli import main
-from markovbn.ensembles.sweeping.fingerprint import fingerprint
+from markovbn.ensembles.fingerprint import fingerprint
 
 ASYNC = {"update": "asynchronous"}
 # S and D race, and the input Ca sets only the speed of S.

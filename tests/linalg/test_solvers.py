@@ -8,11 +8,10 @@ from scipy.special import softmax
 
 import markovbn as mb
 from markovbn.ensembles import join_modules, nk_network
-from markovbn.linalg import gth
-from markovbn.linalg.blockwise import aggregation
-from markovbn.linalg.blockwise.series import sum_series
+from markovbn.linalg import aggregation, gth
+from markovbn.linalg.blocks import sum_series
+from markovbn.linalg.krylov import dominant_eigenvalues
 from markovbn.linalg.sparse import narrowed
-from markovbn.linalg.spectrum import dominant_eigenvalues
 from tests.longrun import truth
 from tests.random_chains import mixture, seeds, two_wells, walk
 from tests.strategies import forcing

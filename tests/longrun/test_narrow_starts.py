@@ -109,7 +109,7 @@ def test_unread_inputs_have_the_measures_of_the_whole_chain(seed, update):
     with forcing("partial list", "reduction", required=False):
         known = mb.basins(net, method="symbolic" if update == "synchronous" else "auto", **options)
     with forcing("reduction"):
-        found = mb.stationary(net, q, _basins=known, **options)
+        found = mb.stationary(net, q, basins=known, **options)
     exact = mb.stationary(net, q, **options)
     assert not found.basins.complete
     for name in ("entropy", "total_variation", "sigma"):

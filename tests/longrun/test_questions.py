@@ -59,7 +59,7 @@ def test_evolution(net, convention, update, steps, q):
     found = mb.evolve(net, steps, q, convention=convention, update=update, start=pis[0])
     assert relative_error(found.pi, pis[-1]) <= found.error
     assert relative_error(found.nu, np.array(pis) @ truth.absorption(given)) <= found.error
-    assert found.to_frame().shape == (steps + 1, found.nu.shape[1] + 1)
+    assert found.to_frame().shape == (steps + 1, found.nu.shape[1] + 3)
 
 
 @cases

@@ -66,5 +66,5 @@ def test_an_estimate_shows_its_intervals():
 
 def test_a_partial_list_of_basins_is_not_matched_with_nu():
     net = mb.datasets.two_node()
-    s = mb.stationary(net, 0.1, _basins=mb.basins(net, method="sample", samples=8, seed=0))
+    s = mb.stationary(net, 0.1, basins=mb.basins(net, method="sample", samples=8, seed=0))
     assert s.weights.tolist() == [0.25, 0.75]

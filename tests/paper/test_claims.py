@@ -3,8 +3,7 @@ import math
 import pandas as pd
 import pytest
 
-from markovbn.paper.averages import scaling_claims
-from markovbn.paper.claim import as_markdown, claim_table, printed
+from markovbn.paper.claims import as_markdown, claim_table, printed, scaling_claims
 from markovbn.paper.experiments import sample_sizes
 
 

@@ -11,6 +11,7 @@ from scipy.spatial.distance import pdist
 
 import markovbn as mb
 from markovbn import basin_chain, noise_sweep, stationary_limit
+from markovbn.attractors.result import workings_of
 
 TWO = mb.datasets.two_node()
 CHAINS = {
@@ -78,7 +79,9 @@ def test_a_partial_list_says_how_much_weight_it_holds():
         "2 attractors seen\nthe 2 listed have w ≈ 0.3 in all"
     )
     assert "w ≈ 0.1" in tick_texts(mb.plot.attractors(found).xaxis)[0]
-    counted = dataclasses.replace(found, exact=True, _unlisted=2**2000)
+    counted = dataclasses.replace(
+        found, exact=True, _workings=workings_of(found)._replace(unlisted=2**2000)
+    )
     assert mb.plot.attractors(counted).get_title().startswith("2 of 1.15e+602 attractors\n")
 
 

@@ -7,7 +7,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 import markovbn as mb
-from markovbn.plot.selection import BASIN_COLORS
+from markovbn.plot.canvas import BASIN_COLORS
 
 
 def legend(ax):

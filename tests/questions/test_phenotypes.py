@@ -4,6 +4,7 @@ from collections import Counter
 import pytest
 
 import markovbn as mb
+from markovbn.attractors.result import answering, workings_of
 from tests.questions.networks import random_network
 
 WORDS = {"0": "off", "1": "on", "*": "oscillating"}
@@ -19,8 +20,10 @@ def by_loop(result, shares, names):
 
 def partial(found, kept=1):
     """`found` with only its first attractors listed."""
-    listed = {"attractors": found.attractors._part(0, kept), "weights": found.weights[:kept]}
-    return dataclasses.replace(found, _unlisted=found.n_attractors - kept, **listed)
+    listed = {"attractors": found.attractors.between(0, kept), "weights": found.weights[:kept]}
+    return dataclasses.replace(
+        found, _workings=workings_of(found)._replace(unlisted=found.n_attractors - kept), **listed
+    )
 
 
 def holds(table, truth, column):
@@ -65,7 +68,7 @@ def test_or_else_counted_from_new_trajectories(update):
 
 
 def test_mass_that_cannot_be_placed_widens_the_intervals():
-    found = dataclasses.replace(partial(mb.basins(mb.datasets.two_node())), _scheme=None)
+    found = answering(partial(mb.basins(mb.datasets.two_node())), None, None)
     table = mb.phenotypes(found, "x1")
     assert table.T.to_dict("list") == {"off": [0.25, 0.25, 1], "unknown": [0.75, 0.75, 0.75]}
 

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.longrun.limit.single_flips import NO_TARGET_YET
 from markovbn.questions import routes
+from markovbn.questions.routes import NO_TARGET_YET
 from tests.longrun import truth
 from tests.random_chains import mixture
 from tests.reference import network_strategy
@@ -85,7 +85,7 @@ def test_seventy_nodes_with_only_some_attractors_listed(update):
 @pytest.fixture
 def sampling(monkeypatch):
     def refuse(*_):
-        raise mb.TooLargeError("the states are too many. Advice.")
+        raise mb.TooLargeError("the states are too many", advice="Advice.")
 
     monkeypatch.setattr(routes, "single_flips", refuse)
 

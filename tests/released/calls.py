@@ -11,7 +11,7 @@ from pathlib import Path
 from click.testing import CliRunner
 
 import markovbn as mb
-from markovbn.cli.entry import main
+from markovbn.cli import main
 from markovbn.ensembles import nk_network, random_component, sweep
 
 MODEL = "A, !B | S\nB, !A\nC, A & !C\nS, S\n"

@@ -6,8 +6,8 @@ import sys
 
 import pytest
 
-from markovbn._runtime import cgroups
-from markovbn._runtime.memory import available_memory
+from markovbn._runtime import limits as cgroups
+from markovbn._runtime.limits import available_memory
 
 MB = 10**6
 JOB = "system.slice/job_7"
@@ -41,7 +41,7 @@ def test_the_tightest_control_group_counts(tmp_path, monkeypatch, membership, fi
         (tmp_path / name).write_text(f"{content}\n")
     monkeypatch.setattr(cgroups, "MOUNT", tmp_path)
     monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "self")
-    assert min(cgroups.cgroup_room(10 * MB)) == room * MB
+    assert min(cgroups._left_in_cgroups(10 * MB)) == room * MB
     assert available_memory() <= (room + 10) * MB
 
 

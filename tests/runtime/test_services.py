@@ -7,8 +7,8 @@ import pytest
 
 import markovbn as mb
 from markovbn._runtime.files import replacing
-from markovbn._runtime.memory import format_bytes, memory_budget, require_memory
-from markovbn._runtime.threads import run_chunks
+from markovbn._runtime.limits import format_bytes, memory_budget, require_memory
+from markovbn._runtime.parallel import run_chunks
 
 NET = mb.parse("A, !B\nB, A")
 

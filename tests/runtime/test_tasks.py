@@ -9,7 +9,7 @@ from joblib import parallel_config
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import markovbn as mb
-from markovbn._runtime.tasks import run_tasks
+from markovbn._runtime.parallel import run_tasks
 from markovbn.ensembles import sweep
 
 NET = mb.datasets.two_node()

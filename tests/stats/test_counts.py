@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from markovbn.stats import jackknife
-from markovbn.stats.counts import (
+from markovbn.stats.intervals import Measured
+from markovbn.stats.measures import (
     Counts,
     Shares,
     distance_between,
@@ -17,7 +18,6 @@ from markovbn.stats.counts import (
     overlap_terms,
     soft_sign,
 )
-from markovbn.stats.intervals import Measured
 
 distributions = st.lists(st.integers(1, 9), min_size=3, max_size=3).map(lambda x: x / np.sum(x))
 

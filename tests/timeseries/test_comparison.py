@@ -8,7 +8,7 @@ from sklearn.preprocessing import StandardScaler
 import markovbn as mb
 from markovbn import InputError, MarkovBNWarning
 from markovbn.timeseries import KMeansBasins, RuleBasins, compare_estimators
-from markovbn.timeseries.evaluation.scoring import estimate_of, match
+from markovbn.timeseries.trials import estimate_of, match
 
 NET = mb.parse("S, S\nA, S\nB, !A")
 

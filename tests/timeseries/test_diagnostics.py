@@ -6,8 +6,7 @@ import pytest
 import markovbn as mb
 from markovbn.timeseries import HMMBasins, KMeansBasins, RuleBasins
 from markovbn.timeseries.data import as_recording
-from markovbn.timeseries.diagnostics.residuals import unrecorded_nodes
-from markovbn.timeseries.diagnostics.stationarity import joined_series
+from markovbn.timeseries.diagnostics import joined_series, unrecorded_nodes
 
 every = pytest.mark.parametrize("kind", [KMeansBasins, HMMBasins, RuleBasins])
 NET = mb.parse("S, S\nA, S & !B\nB, A\nC, B\nD, B | S")

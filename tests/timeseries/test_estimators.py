@@ -14,8 +14,8 @@ import markovbn as mb
 from markovbn import InputError, MarkovBNWarning
 from markovbn.timeseries import HMMBasins, KMeansBasins, RuleBasins
 from markovbn.timeseries.data import as_recording
-from markovbn.timeseries.hmm.bernoulli import BernoulliHMM
-from markovbn.timeseries.kmeans.profiles import window_profiles
+from markovbn.timeseries.hmm import BernoulliHMM
+from markovbn.timeseries.kmeans import window_profiles
 
 every = pytest.mark.parametrize("kind", [KMeansBasins, HMMBasins, RuleBasins])
 # S keeps its value, and lets a cycle of length 4 run.

@@ -9,12 +9,11 @@ import markovbn as mb
 from markovbn import InputError, MarkovBNWarning
 from markovbn.timeseries import RuleBasins
 from markovbn.timeseries.data import as_recording
+from markovbn.timeseries.kernels import AND, OR, wander
 from markovbn.timeseries.rules import posterior
-from markovbn.timeseries.rules.evidence import Candidate, Evidence, Limits
-from markovbn.timeseries.rules.filtering import StateSpaceModel
-from markovbn.timeseries.rules.formula_kernels import AND, OR, wander
 from markovbn.timeseries.rules.formulas import FormulaSearch
-from markovbn.timeseries.rules.tables import TableSearch
+from markovbn.timeseries.rules.inference import StateSpaceModel
+from markovbn.timeseries.rules.tables import Candidate, Evidence, Limits, TableSearch
 from tests.strategies import forcing
 
 NET = mb.parse("S, S\nA, S & !B\nB, A\nC, B | (C & D)\nD, !S | C\nE, D & !A")

@@ -18,7 +18,7 @@ from pandas.testing import assert_frame_equal
 from scipy.io import savemat
 
 from markovbn import InputError, MarkovBNWarning, TooLargeError
-from markovbn._runtime.memory import memory_budget
+from markovbn._runtime.limits import memory_budget
 from markovbn.timeseries import binarize, read_series
 from markovbn.timeseries.data import as_recording
 

@@ -13,20 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovbn._runtime.deadline import current_deadline
+from markovbn._runtime.limits import current_deadline
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Rows
-from markovbn.attractors.absorption.outcomes import Outcomes
 from markovbn.attractors.absorption.pieces import KNOWN, MOVING, ON, Marks
-from markovbn.attractors.absorption.solver import Absorption
+from markovbn.attractors.absorption.solver import Absorption, Outcomes, reachable_attractors
 from markovbn.attractors.attractor import Attractors, TimeShares
-from markovbn.attractors.sampling.packing import keys_of
-from markovbn.attractors.sampling.proofs.closed import reachable_attractors
-from markovbn.attractors.sampling.walks import Walker
-from markovbn.chain.schemes.base import Scheme
+from markovbn.chain.base import Scheme
 from markovbn.chain.schemes.synchronous import Synchronous
+from markovbn.chain.walking.walker import Walker
 from markovbn.errors import TooLargeError
-from markovbn.network.states import index_to_bits
+from markovbn.network.states import index_to_bits, keys_of
 from markovbn.network.subnetwork import Subnetwork
 
 # The most free nodes of one chain, the states of all such chains, and the bytes of the list.

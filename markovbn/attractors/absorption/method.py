@@ -1,20 +1,30 @@
-"""Which chain gives a random model's basins: the whole, a reduced or a reachable one."""
+"""Which chain gives a random model's basins: the whole, a reduced or a reachable one.
+
+Basins of any chain, as absorption probabilities: one solve for w and one for the times.
+"""
+
+from __future__ import annotations
 
 import math
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from markovbn._runtime.checks import Seed
-from markovbn._runtime.deadline import seconds_left, time_budget
-from markovbn._runtime.memory import memory_budget
+from markovbn._runtime.limits import memory_budget, seconds_left, time_budget
 from markovbn._runtime.strategies import forced_strategies, is_forced
-from markovbn.attractors.absorption.whole import whole_basins
-from markovbn.attractors.enumeration.starts import support_size
-from markovbn.attractors.result import Basins
+from markovbn.attractors.absorption.pieces import require_chain
+from markovbn.attractors.absorption.solver import Absorption, Outcomes
+from markovbn.attractors.attractor import Attractors
+from markovbn.attractors.enumeration import support_size
+from markovbn.attractors.result import Basins, Workings
 from markovbn.chain.base import Chain
-from markovbn.chain.start import product_start
+from markovbn.chain.start import Start, product_start, start_distribution
 from markovbn.errors import TooLargeError
+from markovbn.stats.measures import entropy
 
 # With so few nodes, the whole chain is quicker than its pieces.
 _NEVER_REDUCED = 14
@@ -26,7 +36,7 @@ _QUICK_BYTES = 4e8
 
 
 def absorbing_basins(
-    chain: Chain, start: Any = None, transients: bool = True, seed: Seed = None
+    chain: Chain, start: Start = None, transients: bool = True, seed: Seed = None
 ) -> Basins:
     """The basins of `chain` from `start`, which `start_distribution` reads.
 
@@ -67,3 +77,37 @@ def absorbing_basins(
         with suppress(TooLargeError):
             return solve()
     return everywhere()
+
+
+def whole_basins(chain: Chain, start: Start) -> Basins:
+    """The basins of `chain` from `start`, which `start_distribution` reads."""
+    require_chain(len(chain.nodes))
+    mass = None if start is None else start_distribution(chain, start)
+    return basins_from(Absorption(chain), mass)
+
+
+def basins_from(absorption: Absorption, mass: NDArray[np.float64] | None = None) -> Basins:
+    """The basins of a chain whose classes are known, from the start `mass` or a uniform one."""
+    chain = absorption.chain
+    if mass is None:
+        mass = start_distribution(chain)
+    weights, error = absorption.split(mass)
+    times, _ = absorption.right((absorption.closed < 0).astype(np.float64))
+    strong, weak = absorption.sizes()
+    outcomes = Outcomes(absorption)
+    shares: Any = None if absorption.is_cycle.all() else outcomes
+    listed = absorption.states, absorption.offsets, shares, absorption.is_cycle
+    return Basins(
+        nodes=chain.nodes,
+        attractors=Attractors(chain.nodes, *listed),
+        weights=weights,
+        entropy=entropy(weights),
+        mean_transient=float((mass * times).sum()),
+        max_transient=float(times.max()),
+        sizes=strong,
+        weak_sizes=weak,
+        update=chain.update,
+        method="absorption",
+        error=error,
+        _workings=Workings(outcomes.locate, outcomes.absorb),
+    )

@@ -5,25 +5,34 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from markovbn._runtime.checks import Seed, make_rng
-from markovbn._runtime.deadline import current_deadline, time_budget
+from markovbn._runtime.limits import current_deadline, time_budget
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices
-from markovbn.attractors.absorption.decomposition import Decomposer, require_reducible
 from markovbn.attractors.absorption.lifting import free_nodes, lift
-from markovbn.attractors.absorption.pieces import KNOWN, IndependentParts, Marks, SolvedPiece
-from markovbn.attractors.result import UNDECIDED, UNLISTED, Basins
+from markovbn.attractors.absorption.pieces import (
+    KNOWN,
+    Decomposer,
+    IndependentParts,
+    Marks,
+    SolvedPiece,
+    require_reducible,
+)
+from markovbn.attractors.reporting import Activities, activities_of
+from markovbn.attractors.result import UNDECIDED, UNLISTED, Basins, Workings
 from markovbn.attractors.sampling.method import sampled_basins
-from markovbn.attractors.sampling.packing import keys_of, look_up, row_to_int
-from markovbn.attractors.sampling.proofs.traps import Traps
-from markovbn.chain.schemes.base import Scheme
+from markovbn.chain.base import Scheme
+from markovbn.chain.start import Start
+from markovbn.chain.traps import Traps
 from markovbn.errors import InputError, TooLargeError
 from markovbn.network.start import ProductStart
+from markovbn.network.states import keys_of, look_up, row_to_int
 from markovbn.network.subnetwork import Subnetwork
 from markovbn.stats.measures import entropy
 
@@ -73,7 +82,8 @@ def reduced_basins(
             f"{unlisted:,} of the {whole.count:,} attractors are left out of the list for lack of "
             "room or time. The entropy includes them. The activities are estimated from samples."
         )
-    locator, sampled = _Locator(whole, marks[rows], held), _SampledActivity(scheme, start, seed)
+    locator, seconds = _Locator(whole, marks[rows], held), current_deadline().allowed
+    sampled = partial(_sampled_activities, scheme, start.to_mapping() or None, seed, seconds)
     return Basins(
         nodes=net.names,
         attractors=attractors,
@@ -88,12 +98,9 @@ def reduced_basins(
         error=error,
         trap_spaces=spaces,
         notes=tuple(notes),
-        _unlisted=unlisted,
-        _uncounted=bool(held),
-        _locate=locator.locate,
-        _absorb=locator.absorb,
-        _activity=sampled.values if unlisted else None,
-        _activity_intervals=sampled.intervals if unlisted else None,
+        _workings=Workings(
+            locator.locate, locator.absorb, unlisted, bool(held), sampled if unlisted else None
+        ),
     )
 
 
@@ -167,21 +174,7 @@ class _Locator:
         return self._whole.odds(state.astype(np.float64), self._marks)
 
 
-class _SampledActivity:
-    """Activities over attractors that are not all listed, sampled when first read."""
-
-    def __init__(self, scheme: Scheme, start: ProductStart, seed: Seed) -> None:
-        self._scheme, self._start = scheme, start.to_mapping() or None
-        self._seed, self._seconds = 0 if seed is None else seed, current_deadline().allowed
-
-    @functools.cached_property
-    def _found(self) -> tuple[Floats, Floats | None]:
-        with time_budget(self._seconds):
-            found = sampled_basins(self._scheme, self._start, None, make_rng(self._seed))
-            return found._activities()
-
-    def values(self) -> Floats:
-        return self._found[0]
-
-    def intervals(self) -> Any:
-        return self._found[1]
+def _sampled_activities(scheme: Scheme, start: Start, seed: Seed, seconds: float) -> Activities:
+    """The activities over attractors that are not all listed."""
+    with time_budget(seconds):
+        return activities_of(sampled_basins(scheme, start, None, make_rng(seed or 0)))

@@ -2,24 +2,33 @@
 
 Time and memory are linear in the chain's transitions, apart from the solves inside large strong
 components. Nothing has the size states × attractors.
+
+What a result keeps of a solved chain, for the questions that come later.
 """
 
 from __future__ import annotations
 
+import copy
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from markovbn._runtime.checkpoints import checkpoints
-from markovbn._runtime.types import Floats
-from markovbn.attractors.absorption import solver_kernels as kernels
-from markovbn.attractors.absorption.solver_kernels import SEVERAL, Counts
-from markovbn.chain.base import Chain
-from markovbn.chain.graph import graph_of, require_graph
-from markovbn.errors import ConvergenceError
-from markovbn.linalg.blockwise.blocks import BlockSolver, Labeller, strong_labels
+from markovbn._runtime.limits import if_in_reach
+from markovbn._runtime.progress import checkpoints
+from markovbn._runtime.types import Floats, Rows
+from markovbn.attractors import kernels
+from markovbn.attractors.kernels import SEVERAL, Counts
+from markovbn.chain.base import Chain, graph_of, require_graph
+from markovbn.chain.reachable import explore
+from markovbn.chain.walking.walker import Walker
+from markovbn.errors import ConvergenceError, InputError
+from markovbn.linalg.blocks import BlockSolver, Labeller, class_masses, strong_labels
 from markovbn.linalg.gth import EPS
-from markovbn.linalg.scatter import sum_by
-from markovbn.linalg.stationary import class_masses
+from markovbn.linalg.sparse import sum_by
+from markovbn.network.states import bits_to_index
 
 _BYTES_PER_VERTEX = 100
 _MAX_LOST_MASS = 1e-9
@@ -191,3 +200,72 @@ class Absorption:
             totals = np.add.reduceat(masses, self.offsets[:-1])
             self._distribution = masses / np.repeat(totals, np.diff(self.offsets)), error
         return self._distribution
+
+
+class Outcomes:
+    """Where single states end. Without `keep`, and in a pickle, the solver is made anew if needed.
+
+    Sliced, it gives `Absorption.distribution`, solved only then: it often costs far more than w.
+    """
+
+    def __init__(self, absorption: Absorption, keep: bool = True) -> None:
+        # A copy of a chain leaves its graph behind.
+        self._chain = absorption.chain if keep else copy.copy(absorption.chain)
+        self._owner, self._keep = absorption.owner, keep
+        self._absorption = absorption if keep else None
+
+    def locate(self, states: NDArray[Any]) -> NDArray[np.int64]:
+        """The only attractor that each state can reach; -1 if there are several."""
+        return self._owner[self._indices(states)].astype(np.int64)
+
+    def absorb(self, state: NDArray[Any]) -> Floats:
+        """The probability that one state ends in each attractor."""
+        mass = np.zeros(self._chain.size)
+        mass[self._indices(state)] = 1
+        return self.absorption().split(mass)[0]
+
+    def absorption(self) -> Absorption:
+        """The chain's classes and their solver."""
+        if not self._keep:
+            return Absorption(copy.copy(self._chain))
+        self._absorption = self._absorption or Absorption(self._chain)
+        return self._absorption
+
+    @cached_property
+    def _shares(self) -> Floats:
+        return self.absorption().distribution
+
+    def __getitem__(self, rows: slice) -> Floats:
+        return self._shares[rows]
+
+    def _indices(self, states: NDArray[Any]) -> NDArray[Any]:
+        if self._chain.nodes:
+            return bits_to_index(states)
+        states, size = np.asarray(states), self._chain.size
+        for state in states[(states < 0) | (states >= size)][:1]:
+            raise InputError(f"there is no state {state}: the states are 0 to {size - 1}")
+        return states
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_absorption": None}
+
+
+MAX_STATES = 1 << 12
+
+
+class Listed(NamedTuple):
+    """An attractor, as `Attractor` describes it."""
+
+    states: Rows
+    distribution: Floats
+    is_cycle: bool
+
+
+def reachable_attractors(walker: Walker, start: Rows) -> list[Listed] | None:
+    """The attractors reachable from one state; None if those are over `MAX_STATES` states."""
+    if (explored := if_in_reach(partial(explore, walker, start[None], MAX_STATES))) is None:
+        return None
+    states, found = explored[0], Absorption(explored[1])
+    cuts = found.offsets[1:-1]
+    parts = np.split(states[found.states], cuts), np.split(found.distribution, cuts)
+    return list(map(Listed, *parts, found.is_cycle.tolist()))

@@ -12,16 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovbn._runtime.types import Indices, Rows
-from markovbn.attractors.sampling.packing import keys_of
-from markovbn.chain.schemes.base import Scheme
-from markovbn.chain.start import product_start
+from markovbn.chain.base import Scheme
+from markovbn.chain.start import Start, product_start
 from markovbn.errors import InputError
-from markovbn.network.network import Network
-from markovbn.network.probabilistic import choices_of
-from markovbn.network.reduction import drop_ignored, reduce_network
+from markovbn.network.network import Network, choices_of, regulators_of, rules_of
 from markovbn.network.rule import COPY
 from markovbn.network.start import Factor, ProductStart
-from markovbn.network.states import index_to_bits
+from markovbn.network.states import index_to_bits, keys_of
+from markovbn.network.subnetwork import drop_ignored, reduce_network
 
 
 class StartDesign(NamedTuple):
@@ -50,7 +48,7 @@ class StartDesign(NamedTuple):
     steady: dict[int, float]
 
     @classmethod
-    def of(cls, scheme: Scheme, start: Any) -> StartDesign:
+    def of(cls, scheme: Scheme, start: Start) -> StartDesign:
         """The design for trajectories under `scheme`."""
         net = scheme.network
         n, product = len(net.nodes), sampled_start(net.nodes, start)
@@ -109,15 +107,15 @@ class StartDesign(NamedTuple):
 
 def deciding_nodes(net: Network) -> set[int]:
     """Nodes whose values tell the attractors apart. Wide rules are taken to use all they read."""
-    if all(rule.has_cheap_table for rule in net._rules):
+    if all(rule.has_cheap_table for rule in rules_of(net)):
         return set(reduce_network(net).relevant)
     nodes = set(range(len(net.nodes)))
-    while (read := set().union(*(net._regulators[node] for node in nodes))) != nodes:
+    while (read := set().union(*(regulators_of(net)[node] for node in nodes))) != nodes:
         nodes = read
     return nodes
 
 
-def sampled_start(nodes: tuple[str, ...], start: Any) -> ProductStart:
+def sampled_start(nodes: tuple[str, ...], start: Start) -> ProductStart:
     """A checked `start`, in the form that trajectories are drawn from."""
     if (product := product_start(nodes, start)) is None:
         raise InputError(

@@ -8,32 +8,34 @@ from __future__ import annotations
 
 import math
 import time
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
-from markovbn._runtime.checkpoints import checkpoints
-from markovbn._runtime.memory import require_memory
+from markovbn._runtime.limits import require_memory, running_until
+from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Indices, Rows
-from markovbn.attractors.result import Basins
+from markovbn.attractors.absorption.solver import MAX_STATES
+from markovbn.attractors.result import Basins, Workings
 from markovbn.attractors.sampling.activity import SampledActivities
-from markovbn.attractors.sampling.cycles import MAX_WINDOW, CycleSettler, SettlingLocator
 from markovbn.attractors.sampling.design import StartDesign
-from markovbn.attractors.sampling.ends import (
+from markovbn.attractors.sampling.estimates import Tally, mean_transient
+from markovbn.attractors.sampling.settlers import (
+    MAX_WINDOW,
     TOO_LARGE,
     UNSETTLED,
+    CycleSettler,
     Ends,
+    MemberLocator,
+    RandomSettler,
     Settler,
-    running_until,
+    SettlingLocator,
     worth_listing,
 )
-from markovbn.attractors.sampling.estimates import Tally
-from markovbn.attractors.sampling.proofs.closed import MAX_STATES
-from markovbn.attractors.sampling.proofs.settler import MemberLocator, RandomSettler
-from markovbn.attractors.sampling.transients import mean_transient
 from markovbn.attractors.symbolic.process import INSTALL, is_installed
-from markovbn.chain.schemes.base import Scheme
+from markovbn.chain.base import Scheme
+from markovbn.chain.start import Start
 from markovbn.network.network import Network
 
 # By default, as many trajectories as take this many word operations: a few seconds' worth.
@@ -57,7 +59,7 @@ def make_settler(scheme: Scheme, rng: np.random.Generator) -> CycleSettler | Ran
 
 def sampled_basins(
     scheme: Scheme,
-    start: Any,
+    start: Start,
     samples: int | None,
     rng: np.random.Generator,
 ) -> Basins:
@@ -92,7 +94,7 @@ def sampled_basins(
     spaces: tuple[tuple[str, float], ...] = ()
     locate: SettlingLocator | MemberLocator
     if isinstance(settler, RandomSettler):
-        locate = MemberLocator(attractors._states, attractors.lengths)
+        locate = MemberLocator(attractors.codes, attractors.lengths)
         spaces = tuple(
             (settler.spaces[states[i].tobytes()].pattern(design.n), float(weights[i]))
             for i in np.flatnonzero(lengths == TOO_LARGE)
@@ -134,10 +136,11 @@ def sampled_basins(
         unsettled=tally.unsettled,
         trap_spaces=spaces,
         notes=tuple(notes),
-        _unlisted=unlisted,
-        _locate=locate,
-        _activity=activities.values if spaces else activities.values(),
-        _activity_intervals=activities.intervals if spaces else activities.intervals(),
+        _workings=Workings(
+            locate,
+            unlisted=unlisted,
+            activities=activities.estimate if spaces else activities.estimate(),
+        ),
     )
 
 

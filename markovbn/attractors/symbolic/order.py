@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from markovbn._runtime.deadline import current_deadline
+from markovbn._runtime.limits import current_deadline
+from markovbn.attractors.kernels import anneal
 from markovbn.attractors.sampling.design import deciding_nodes
-from markovbn.attractors.symbolic.order_kernels import anneal
-from markovbn.network.network import Network
+from markovbn.network.network import Network, regulators_of
 
 # Any order will do for so few nodes.
 _FEW = 16
@@ -28,9 +28,9 @@ def variable_orders(net: Network, seeds: Sequence[int], hasty: bool = False) -> 
     if n <= _FEW:
         return [list(range(n)) for _ in seeds]
     relevant = deciding_nodes(net)
-    inputs = {node for node, read in enumerate(net._regulators) if read == (node,)}
+    inputs = {node for node, read in enumerate(regulators_of(net)) if read == (node,)}
     entries = []
-    for node, read in enumerate(net._regulators):
+    for node, read in enumerate(regulators_of(net)):
         group = {node, *read}
         pull = (1 if node in relevant else _WEAK) / max(1, len(group - inputs) - 1)
         entries += [(node, i, pull**0.5 * (_WEAK if i in inputs else 1)) for i in group]

@@ -4,12 +4,15 @@ An operation on diagrams cannot be interrupted, and aborts its process if an all
 worker is a fresh interpreter that imports nothing of the caller's program, so it needs no main
 guard, and starts as well from a notebook, a thread or another worker. One that has finished a small
 job waits for the next, since starting takes longer than most jobs do.
+
+Putting a question to the worker: which variable order, for how long, and when to give up.
 """
 
 from __future__ import annotations
 
 import atexit
 import importlib.util
+import math
 import os
 import pickle
 import queue
@@ -22,14 +25,19 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from markovbn._runtime.memory import available_memory, format_bytes, require_memory
+from markovbn._runtime.limits import (
+    available_memory,
+    current_deadline,
+    format_bytes,
+    require_memory,
+)
+from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.strategies import forced_strategies, is_forced
-from markovbn.attractors.symbolic import WorkerError
 from markovbn.attractors.symbolic.order import variable_orders
-from markovbn.errors import MarkovBNError, TooLargeError
-from markovbn.network.network import Network
+from markovbn.errors import MarkovBNError, TooLargeError, WorkerError
+from markovbn.network.network import Network, regulators_of, rules_of
 
 INSTALL = (
     "They need oxidd, which comes with markovbn on platforms that it has wheels for. Elsewhere, "
@@ -74,9 +82,9 @@ def worker(
     """
     require_memory(_LEAST_BYTES, "the symbolic method", "Raise memory_limit.")
     memory = available_memory()
-    circuits = [rule.circuit for rule in net._rules]
+    circuits = [rule.circuit for rule in rules_of(net)]
     (order,) = variable_orders(net, [0], hasty)
-    plan = circuits, net._regulators, order, max(0, memory - _IDLE_BYTES), hasty
+    plan = circuits, regulators_of(net), order, max(0, memory - _IDLE_BYTES), hasty
     child = _Child.take(memory)
     try:
         yield child.ask(pickle.dumps((task, plan, arguments, forced_strategies())), memory)
@@ -224,3 +232,85 @@ def dismiss() -> None:
     """End the worker that waits for a request, if there is one."""
     if child := _waiting.pop(os.getpid(), None):
         child.end()
+
+
+# Unless patience is asked for, what follows the weights gets these seconds, or this multiple of
+# the time that they took.
+_EXTRA_SECONDS, _EXTRA_MULTIPLE = 10.0, 3
+# An attempt is hopeless if one of its many operations takes this share of its time; or if, from
+# then on, it would need this many times as long at its pace so far.
+_LONG_SHARE, _FAR_OFF = 0.15, 15
+# The share of the time left that the worker may use. The rest is for the list of attractors.
+_WORKING = 0.95
+# Equally short orders can differ tenfold in time. So for these numbers of nodes, several are
+# compared unless the first gives the answer within so many seconds.
+_ORDERS, _WORTH_PROBING, _FIRST_SECONDS = 8, range(29, 200), 0.5
+
+
+class Patience(NamedTuple):
+    """How long to wait for the diagrams, within the deadline.
+
+    Attributes
+    ----------
+    for_extras : bool
+        Whether the transient times get all the time there is.
+    gives_up : bool
+        Whether an attempt that looks hopeless ends long before the deadline.
+    """
+
+    for_extras: bool = False
+    gives_up: bool = False
+
+    def extra_seconds(self, spent: float) -> float:
+        """The time for what is not essential, after `spent` seconds on what is."""
+        return math.inf if self.for_extras else max(_EXTRA_SECONDS, _EXTRA_MULTIPLE * spent)
+
+
+class _SlowOrderError(Exception):
+    """The first variable order has had its time."""
+
+
+def ask(task: str, net: Network, patience: Patience, *arguments: Any) -> dict[str, Any]:
+    """The worker's answers by their kind. Once there is one, a "failure" raises no error."""
+    answers: dict[str, Any] = {}
+    try:
+        probing = len(net.nodes) in _WORTH_PROBING
+        with (
+            suppress(_SlowOrderError),
+            worker(task, net, [], *arguments, hasty=probing) as messages,
+        ):
+            return _listen(messages, answers, patience, _FIRST_SECONDS if probing else math.inf)
+        with worker(task, net, variable_orders(net, range(1, _ORDERS)), *arguments) as messages:
+            return _listen(messages, answers, patience, math.inf)
+    except (TooLargeError, WorkerError) as error:
+        if not answers:
+            raise
+        return answers | {"failure": str(error)}
+
+
+def _listen(messages: Any, answers: dict[str, Any], patience: Patience, trial: float) -> Any:
+    began = since = heard = time.monotonic()
+    started, until = math.inf, began + _WORKING * (current_deadline().end - began)
+    progress, gives_up = 1.0, patience.gives_up
+    with checkpoints("decision diagrams") as advance:
+        for kind, value in messages:
+            now = time.monotonic()
+            if kind == "progress":
+                started, heard, progress = min(started, now), now, value
+            elif kind != "waiting":
+                answers[kind], since, heard, progress = value, now, now, 1.0
+                until = min(until, now + patience.extra_seconds(now - began))
+                gives_up = not patience.for_extras
+                continue
+            if now > until:
+                raise TooLargeError(f"the symbolic method did not finish in {now - began:.2g} s")
+            if now > started + trial:
+                raise _SlowOrderError
+            allowed = until - since
+            waited = now - (since if now - since > _FAR_OFF * allowed * progress else heard)
+            if gives_up and waited > max(1.0, _LONG_SHARE * allowed):
+                raise TooLargeError(
+                    f"the symbolic method was far from done after {now - began:.2g} s"
+                )
+            advance(kind == "progress")
+    return answers

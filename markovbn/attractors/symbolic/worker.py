@@ -1,30 +1,33 @@
 """The process in which the diagrams live, so that they can be stopped at any moment.
 
 It answers each pickled request with pickled messages (kind, value), of which "done" is the last.
+
+Choosing among variable orders by trying each on the first few steps of the network.
+
+The proof that a trap space of an asynchronous network holds just one attractor.
+
+It is backward reachability, with one preimage for each node in each round.
 """
 
 from __future__ import annotations
 
 import gc
+import math
 import os
 import pickle
 import queue
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from markovbn._runtime.strategies import forcing, threshold
-from markovbn.attractors.symbolic.diagrams.activity import Activities
-from markovbn.attractors.symbolic.diagrams.measure import Factors, Measure
-from markovbn.attractors.symbolic.diagrams.parts import Part
-from markovbn.attractors.symbolic.diagrams.preimages import Preimages
-from markovbn.attractors.symbolic.diagrams.probing import best_order
-from markovbn.attractors.symbolic.diagrams.reachability import recurrent_state
-from markovbn.attractors.symbolic.diagrams.search import Search
-from markovbn.attractors.symbolic.diagrams.space import Blueprint, Space
-from markovbn.attractors.symbolic.diagrams.transients import outside_masses
+from markovbn.attractors.symbolic.activity import Activities
+from markovbn.attractors.symbolic.preimages import Preimages, outside_masses
+from markovbn.attractors.symbolic.search import Part, Search
+from markovbn.attractors.symbolic.space import Blueprint, Factors, Measure, Net, Space, successor
+from markovbn.attractors.symbolic.structure import components, nodes_of, prune
 
 # Up to so many attractors are all listed. Of more, only the heaviest few are.
 _LIST_ALL, _LIST_HEAVIEST = 1 << 18, 1 << 10
@@ -133,3 +136,75 @@ def _heaviest(space: Space, whole: Part, count: int) -> list[tuple[int, int, int
             listed += [(*member, kind[0], kind[1]) for member in whole.members(kind, 0, room)]
             space.beat()
     return listed
+
+
+_STEPS, _ENOUGH = 8, 10_000
+_MEMORY = 1 << 28
+
+
+def best_order(
+    plan: Blueprint, orders: Sequence[Sequence[int]], beat: Callable[[], object]
+) -> Sequence[int]:
+    """The order under which the nodes' values after some steps have the smallest diagrams."""
+    if len(orders) == 1:
+        return orders[0]
+    small = plan._replace(memory=min(plan.memory, _MEMORY), hasty=True)
+    return min(orders, key=lambda order: _cost(small._replace(order=order), beat))
+
+
+def _cost(plan: Blueprint, beat: Callable[[], object]) -> tuple[float, float]:
+    """Lower for an order that gets further before a step takes `_ENOUGH` diagram nodes."""
+    done, size = 0, math.inf
+    try:
+        for size in _running_sizes(Space(plan, beat)):
+            if size > _ENOUGH:
+                break
+            done += 1
+    except MemoryError:
+        return math.inf, math.inf
+    return -done, size
+
+
+def _running_sizes(space: Space) -> Iterator[int]:
+    """For each step and node, the summed size of that step's diagrams so far."""
+    net = prune(space.net)
+    back, values = space.preimage(net), [update.rule for update in net]
+    for _ in range(_STEPS):
+        size = 0
+        for position, value in enumerate(values):
+            values[position] = back(value)
+            size += values[position].node_count()
+            yield size
+
+
+# The proof is given up once a set has this many diagram nodes.
+_MAX_SIZE = 100_000
+
+
+def recurrent_state(space: Space, free: int, state: int) -> int | None:
+    """A state that the whole trap space around `state` can reach; None if none is found.
+
+    Such a state lies in every attractor of the space, so there is only one. The nodes that feed
+    no loop can be updated last, in the order in which they read each other.
+    """
+    net = space.pin(space.net, (1 << space.n) - 1 & ~free, state)
+    core = prune(net)
+    if not all(_reached_by_all(space, part, state) for part in components(core)):
+        return None
+    trailing = free & ~nodes_of(core)
+    while (later := state & ~trailing | successor(net, state) & trailing) != state:
+        state = later
+    return state
+
+
+def _reached_by_all(space: Space, net: Net, state: int) -> bool:
+    upwards = sorted(net, key=lambda update: -space.level[update.node])
+    updates = [space.preimage((update,)) for update in upwards]
+    reaching, before = space.cube(nodes_of(net), state), space.false
+    while reaching != before:
+        before = reaching
+        for back in updates:
+            reaching |= back(reaching)
+            if reaching.node_count() > _MAX_SIZE:
+                return False
+    return reaching.valid()

@@ -8,20 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from markovbn._runtime.memory import require_memory
-from markovbn._runtime.threads import run_chunks
+from markovbn._runtime.limits import require_memory
+from markovbn._runtime.parallel import run_chunks
 from markovbn._runtime.types import Floats, Indices, Rows
-from markovbn.chain.base import Chain
-from markovbn.chain.bitparallel import state_set_kernels
-from markovbn.chain.bitparallel.program import Program, compile_rules
-from markovbn.chain.bitparallel.scan import PIECE, Scan
-from markovbn.chain.bitparallel.state_set import StateSet
-from markovbn.chain.bitparallel.state_set_kernels import States
-from markovbn.chain.bitparallel.successor_kernels import advance_states, enumerate_successors
-from markovbn.chain.schemes.base import Scheme
+from markovbn.chain import kernels as state_set_kernels
+from markovbn.chain.base import Chain, Scheme
+from markovbn.chain.image import PIECE, Scan, StateSet
+from markovbn.chain.kernels import States, advance_states, enumerate_successors
+from markovbn.chain.program import Program, compile_rules
 from markovbn.errors import InputError, TooLargeError
-from markovbn.network.network import Network
-from markovbn.network.probabilistic import AnyNetwork
+from markovbn.network.network import AnyNetwork, Network, regulators_of, rules_of
 from markovbn.network.subnetwork import Subnetwork
 
 if TYPE_CHECKING:
@@ -91,7 +87,7 @@ class SynchronousChain(Chain):
         self.network, self.scheme = network, Synchronous(network)
         self.nodes = network.nodes
         self.size = 1 << len(self.nodes)
-        pairs = zip(network._rules, network._regulators, strict=True)
+        pairs = zip(rules_of(network), regulators_of(network), strict=True)
         self.program = compile_rules(len(self.nodes), pairs)
         self._successors: States | None = None
         self._image: StateSet | None = None
@@ -106,7 +102,7 @@ class SynchronousChain(Chain):
         task = f"{task} of a network with {len(self.nodes)} nodes"
         require_memory(n_bytes, task, ADVICE)
         if len(self.nodes) > MAX_NODES:
-            raise TooLargeError(f"{task} is beyond the limit of {MAX_NODES} nodes. {ADVICE}")
+            raise TooLargeError(f"{task} is beyond the limit of {MAX_NODES} nodes", advice=ADVICE)
 
     @property
     def successors(self) -> States:

@@ -8,9 +8,11 @@ import numpy as np
 
 from markovbn._runtime.strategies import threshold
 from markovbn.attractors.attractor import Attractors, spell
+from markovbn.attractors.reporting import with_any_ends
 from markovbn.cli.analyze.inputs import input_entropy, multistability
 from markovbn.cli.analyze.report import Report
 from markovbn.cli.console import csv_line, data_stream, describe_model, plain, records, write_json
+from markovbn.longrun.result import nu_columns
 
 _BATCH_BITS = 1 << 22
 
@@ -39,15 +41,15 @@ def write_report(report: Report) -> None:
 def _entries(report: Report) -> Iterator[dict[str, Any]]:
     nodes = report.net.nodes
     for batch, columns in _batches(report):
-        marks, states = batch._marks(), spell(batch._bits(), b"01")
-        bounds = list(pairwise(batch._offsets.tolist()))
+        marks, states = batch.marks(), spell(batch.bits(), b"01")
+        bounds = list(pairwise(batch.offsets.tolist()))
         columns |= {
             "on": [list(compress(nodes, row)) for row in (marks == 2).tolist()],
             "oscillating": [list(compress(nodes, row)) for row in (marks == 1).tolist()],
             "states": [states[start:stop] for start, stop in bounds],
         }
-        if batch._distribution is not None:
-            shares = [plain(share) for share in batch._distribution[:].tolist()]
+        if batch.time_shares is not None:
+            shares = [plain(share) for share in batch.time_shares[:].tolist()]
             columns["distribution"] = [shares[start:stop] for start, stop in bounds]
         for row in zip(*columns.values(), strict=True):
             yield dict(zip(columns, map(plain, row), strict=True))
@@ -76,9 +78,9 @@ def write_csv(report: Report) -> None:
     )
     written = 0
     for batch, columns in _batches(report):
-        marks = batch._marks()
+        marks = batch.marks()
         cells = np.array(["0", "", "1"], object)[marks]
-        cells[marks == 1] = list(map(_cell, batch._activities(range(len(nodes)))[marks == 1]))
+        cells[marks == 1] = list(map(_cell, batch.activities(range(len(nodes)))[marks == 1]))
         for *row, shares in zip(*columns.values(), cells.tolist(), strict=True):
             file.write(",".join([str(written), *map(_cell, row), *shares]))
             file.write(later if written else first)
@@ -104,11 +106,11 @@ def _figures(report: Report) -> dict[str, Any]:
         "exact": report.exact,
         "method": found.method,
         "error": found.error,
-        **_with_interval("n_attractors", found.n_attractors, found.n_attractors_interval),
+        **with_any_ends("n_attractors", found.n_attractors, found.n_attractors_interval),
         "complete": found.complete,
-        **_with_interval("entropy", found.entropy, found.entropy_interval),
+        **with_any_ends("entropy", found.entropy, found.entropy_interval),
         "input_entropy": input_entropy(report),
-        **_with_interval("mean_transient", found.mean_transient, found.transient_interval),
+        **with_any_ends("mean_transient", found.mean_transient, found.transient_interval),
         "max_transient": found.max_transient,
         "sensitivity": report.sensitivity,
         "sensitivity_by_bias": report.sensitivity_by_bias,
@@ -122,9 +124,9 @@ def _figures(report: Report) -> dict[str, Any]:
             "convention": long_run.convention,
             "nu_method": long_run.method,
             "nu_error": long_run.error,
-            **_with_interval("nu_entropy", long_run.entropy, long_run.entropy_interval),
-            **_with_interval("sigma", long_run.sigma, long_run.sigma_interval),
-            **_with_interval(
+            **with_any_ends("nu_entropy", long_run.entropy, long_run.entropy_interval),
+            **with_any_ends("sigma", long_run.sigma, long_run.sigma_interval),
+            **with_any_ends(
                 "total_variation", long_run.total_variation, long_run.total_variation_interval
             ),
             "limit": report.settings.limit,
@@ -136,18 +138,11 @@ def _columns(report: Report) -> dict[str, Any]:
     """The figures of each listed attractor."""
     found, long_run = report.basins, report.long_run
     columns = {"length": found.attractors.lengths}
-    columns |= _with_interval("weight", found.weights, found.weight_intervals)
+    columns |= with_any_ends("weight", found.weights, found.weight_intervals)
     if long_run is not None:
-        columns |= long_run._columns()
+        columns |= nu_columns(long_run)
     sizes = {"size": found.sizes, "weak_size": found.weak_sizes}
     return columns | {name: values for name, values in sizes.items() if values is not None}
-
-
-def _with_interval(name: str, value: Any, interval: Any) -> dict[str, Any]:
-    if interval is None:
-        return {name: value}
-    low, high = interval if isinstance(interval, tuple) else np.transpose(interval)
-    return {name: value, f"{name}_low": low, f"{name}_high": high}
 
 
 def _cell(value: Any) -> str:
@@ -157,12 +152,12 @@ def _cell(value: Any) -> str:
 def _batches(report: Report) -> Iterator[tuple[Attractors, dict[str, list[Any]]]]:
     """Runs of attractors with their figures, each small enough to unpack."""
     attractors, columns = report.basins.attractors, _columns(report)
-    offsets = attractors._offsets
+    offsets = attractors.offsets
     states_a_batch = threshold(_BATCH_BITS // len(report.net.nodes), "small blocks", 2)
     start = 0
     while start < len(attractors):
         stop = int(np.searchsorted(offsets, offsets[start] + states_a_batch, "right")) - 1
         stop = max(stop, start + 1)
         figures = {name: values[start:stop].tolist() for name, values in columns.items()}
-        yield attractors._part(start, stop), figures
+        yield attractors.between(start, stop), figures
         start = stop

@@ -51,7 +51,7 @@ def multistability(report: Report) -> Multistability:
     rows = [[space[i] == "1" for i in positions] for space, _ in found.trap_spaces]
     values = np.array(rows, np.uint8).reshape(len(rows), len(positions))
     if listed := len(found.attractors):
-        values = np.vstack([found.attractors._marks()[:, positions] >> 1, values])
+        values = np.vstack([found.attractors.marks()[:, positions] >> 1, values])
     packed = np.packbits(values, axis=1)
     keys = packed.view(f"V{packed.shape[1]}").ravel()
     _, first, of, counts = np.unique(keys, True, True, True)

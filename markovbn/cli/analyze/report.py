@@ -11,19 +11,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from markovbn._runtime.checks import check_choice, check_count
-from markovbn._runtime.deadline import time_budget
-from markovbn._runtime.warning import collecting_warnings
+from markovbn._runtime.limits import DEFAULT_SECONDS, time_budget
 from markovbn.attractors.methods import METHODS, basins
-from markovbn.attractors.planning import DEFAULT_SECONDS
 from markovbn.attractors.result import Basins
-from markovbn.chain.noise.flips import make_noise
-from markovbn.chain.schemes.defaults import rates_and_start
-from markovbn.chain.start import product_start
-from markovbn.errors import ConvergenceError, InputError, TooLargeError, cause_of
-from markovbn.network.probabilistic import AnyNetwork
+from markovbn.chain.base import Update
+from markovbn.chain.noise import Convention, make_noise
+from markovbn.chain.schemes import rates_and_start
+from markovbn.chain.start import Start, product_start
+from markovbn.errors import (
+    ConvergenceError,
+    InputError,
+    TooLargeError,
+    collecting_warnings,
+)
+from markovbn.network.network import AnyNetwork
 from markovbn.network.start import ProductStart
-from markovbn.network.structure.sensitivity import sensitivity
-from markovbn.questions.names import checked_names
+from markovbn.network.structure import sensitivity
+from markovbn.questions.pinning import checked_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,10 +45,10 @@ class Settings:
     q: float | dict[str, float] | None
     limit: bool
     scale: float | dict[str, float] = 1.0
-    convention: str
-    update: str
+    convention: Convention
+    update: Update
     rates: Any
-    start: Any
+    start: Start
     watch: tuple[str, ...]
     methods: tuple[str, ...]
     exact: bool
@@ -157,9 +161,9 @@ def _solve(net: AnyNetwork, settings: Settings) -> tuple[Basins, Stationary | No
             listed = find_basins()
         except TooLargeError as error:
             advice = "The limit needs every attractor: raise the limits, or take a small --q."
-            raise TooLargeError(f"{cause_of(error)}. {advice}") from None
+            raise TooLargeError(error.cause, advice=advice) from None
         limit = stationary_limit(
-            net, _basins=listed, scale=settings.scale, convention=settings.convention, **shared
+            net, basins=listed, scale=settings.scale, convention=settings.convention, **shared
         )
         return limit.basins, limit
     if settings.q is None:
@@ -175,7 +179,7 @@ def _solve(net: AnyNetwork, settings: Settings) -> tuple[Basins, Stationary | No
         convention=settings.convention,
         method=settings.nu_method,
         steps=settings.steps if may_sample else None,
-        _basins=found,
+        basins=found,
         **chance,
         **shared,
     )
@@ -192,17 +196,17 @@ def _add_details(report: Report, in_full: bool) -> None:
             with time_budget(settings.seconds):
                 yield
         except (ConvergenceError, TooLargeError) as error:
-            report.notes.append(f"{what} not known, because {cause_of(error)}.")
+            report.notes.append(f"{what} not known, because {error.cause}.")
 
     with attempt("The sensitivity is"):
         report.sensitivity = sensitivity(report.net)
         report.sensitivity_by_bias = sensitivity(report.net, method="bias")
     if in_full:
         found, attractors = report.basins, report.basins.attractors
-        unknown = np.broadcast_to(math.nan, attractors._offsets[-1])
-        report.basins = replace(found, attractors=replace(attractors, _distribution=unknown))
+        unknown = np.broadcast_to(math.nan, attractors.offsets[-1])
+        report.basins = replace(found, attractors=replace(attractors, time_shares=unknown))
         with attempt("The distributions within the attractors are"):
-            attractors._part(0, len(attractors))
+            attractors.between(0, len(attractors))
             report.basins = found
     if in_full or settings.watch or report.long_run is not None:
         with attempt("The activities are"):

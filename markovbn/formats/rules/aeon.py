@@ -10,13 +10,11 @@ from markovbn.formats.rules.statements import (
     not_a_rule,
     target_name,
 )
-from markovbn.formats.writing.draft import Draft, Written
-from markovbn.formats.writing.names import fits
-from markovbn.network.expression.printer import infix
-from markovbn.network.expression.tokens import NAME, TOKEN, Document, listed, shown, unquote
-from markovbn.network.network import Network
-from markovbn.network.probabilistic import AnyNetwork
-from markovbn.network.structure.signs import signs
+from markovbn.formats.writing import Draft, Written, fits
+from markovbn.network.influence import signs
+from markovbn.network.network import AnyNetwork, Network
+from markovbn.network.printer import infix
+from markovbn.network.tokens import NAME, TOKEN, Document, listed, shown, unquote
 
 HEAD = re.compile(r"\$|[^\s,=]+?[^\S\n]*+-[>|?]")
 _RULE = re.compile(rf"\$\s*+(?P<target>{NAME})\s*+:")

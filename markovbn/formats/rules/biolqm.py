@@ -9,8 +9,8 @@ from markovbn.formats.rules.statements import (
     not_a_rule,
     target_name,
 )
-from markovbn.network.expression.tokens import NAME, Document
-from markovbn.network.probabilistic import AnyNetwork
+from markovbn.network.network import AnyNetwork
+from markovbn.network.tokens import NAME, Document
 
 # A name may hold a colon, so "Bcl2:Bax, A" and "A:2 <- B" are other formats' rules.
 HEAD = re.compile(

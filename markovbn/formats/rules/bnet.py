@@ -12,13 +12,11 @@ from markovbn.formats.rules.statements import (
     split_probability,
     target_name,
 )
-from markovbn.formats.writing.draft import Draft, Written
-from markovbn.formats.writing.names import IDENTIFIER, fits
-from markovbn.network.expression.printer import infix
-from markovbn.network.expression.shapes import formula_circuit, length
-from markovbn.network.expression.template import CountingRule
-from markovbn.network.expression.tokens import NAME, PARALOGUE, QUOTED_NAME, Document, listed
-from markovbn.network.probabilistic import AnyNetwork
+from markovbn.formats.writing import IDENTIFIER, Draft, Written, fits
+from markovbn.network.network import AnyNetwork
+from markovbn.network.parser import CountingRule
+from markovbn.network.printer import formula_circuit, infix, length
+from markovbn.network.tokens import NAME, PARALOGUE, QUOTED_NAME, Document, listed
 
 # Where semicolons separate the cells, none stands inside a name.
 _HEAD_NAME = rf'{NAME}(?=[" \xa0]*+[,\t])|{NAME.replace(PARALOGUE, "(?!)")}'

@@ -10,11 +10,11 @@ from markovbn.formats.rules.statements import (
     target_name,
 )
 from markovbn.network.circuit import FALSE, TRUE, CircuitBuilder
-from markovbn.network.expression.doubts import review
-from markovbn.network.expression.parser import ExpressionParser
-from markovbn.network.expression.tokens import NAME, Document
 from markovbn.network.network import Network, assemble
+from markovbn.network.parser import ExpressionParser
 from markovbn.network.rule import Rule
+from markovbn.network.rule_text import review
+from markovbn.network.tokens import NAME, Document
 
 _LITERAL = rf"[\s^]*+{NAME}\s*+"
 _INTERACTION = re.compile(

@@ -11,13 +11,11 @@ from markovbn.formats.rules.statements import (
     split_probability,
     target_name,
 )
-from markovbn.formats.writing.draft import Draft, Written
-from markovbn.formats.writing.names import fits
-from markovbn.network.expression.parser import ExpressionParser
-from markovbn.network.expression.printer import infix
-from markovbn.network.expression.tokens import NAME, Document, listed, unquote
-from markovbn.network.network import Network
-from markovbn.network.probabilistic import AnyNetwork
+from markovbn.formats.writing import Draft, Written, fits
+from markovbn.network.network import AnyNetwork, Network
+from markovbn.network.parser import ExpressionParser
+from markovbn.network.printer import infix
+from markovbn.network.tokens import NAME, Document, listed, unquote
 
 HEAD = re.compile(
     rf"(?:(?P<rank>[0-9]++)\s*+:(?!=)\s*+)?(?P<target>{NAME})[^\S\n]*+"

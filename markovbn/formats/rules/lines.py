@@ -6,8 +6,8 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator
 
-from markovbn.network.expression import tokens as words
-from markovbn.network.expression.tokens import Document, shown
+from markovbn.network import tokens as words
+from markovbn.network.tokens import Document, shown
 
 # "% 2" after an expression is arithmetic, which must not vanish as a comment. Each branch starts
 # with one certain character, which lets the search skip all others.

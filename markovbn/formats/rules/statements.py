@@ -8,13 +8,12 @@ from typing import TypeAlias
 
 from markovbn.errors import InputError, ParseError
 from markovbn.formats.rules.lines import is_placeholder, open_parentheses
-from markovbn.network.expression import tokens as words
-from markovbn.network.expression.doubts import review
-from markovbn.network.expression.parser import ExpressionParser
-from markovbn.network.expression.tokens import Document, listed, shown
-from markovbn.network.network import assemble
-from markovbn.network.probabilistic import SUM_TOLERANCE, AnyNetwork, assemble_probabilistic
+from markovbn.network import tokens as words
+from markovbn.network.network import SUM_TOLERANCE, AnyNetwork, assemble, assemble_probabilistic
+from markovbn.network.parser import ExpressionParser
 from markovbn.network.rule import COPY, Rule
+from markovbn.network.rule_text import review
+from markovbn.network.tokens import Document, listed, shown
 
 _DECIMAL = r"(?:[0-9]++[.,]?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"
 _PROBABILITY = re.compile(rf"({_DECIMAL})(?:\s*+/\s*+([1-9][0-9]{{0,17}}))?")

@@ -9,31 +9,26 @@ from functools import partial
 from typing import Any
 
 from markovbn._runtime.checks import check_number
-from markovbn._runtime.deadline import time_budget
-from markovbn._runtime.memory import memory_budget
+from markovbn._runtime.limits import DEFAULT_SECONDS, memory_budget, time_budget
 from markovbn._runtime.strategies import is_forced, threshold
 from markovbn.attractors.methods import basins
-from markovbn.attractors.planning import DEFAULT_SECONDS
-from markovbn.attractors.result import Basins
+from markovbn.attractors.result import Basins, answering
 from markovbn.attractors.unreached import with_all_attractors
 from markovbn.chain.base import Chain
-from markovbn.chain.noise.flips import Noise
-from markovbn.chain.start import is_uniform
-from markovbn.errors import TooLargeError, cause_of
-from markovbn.longrun.exact.chain import ExactChain
-from markovbn.longrun.exact.equilibrium import Equilibrium
-from markovbn.longrun.exact.reduction.equilibrium import ReducedEquilibrium
-from markovbn.longrun.exact.reduction.method import (
+from markovbn.chain.noise import Noise
+from markovbn.chain.start import Start, is_uniform
+from markovbn.errors import TooLargeError
+from markovbn.longrun.exact.chain import Equilibrium, ExactChain
+from markovbn.longrun.exact.network import ExactSettings, NoisyNetwork
+from markovbn.longrun.exact.reduction import (
+    ReducedEquilibrium,
     is_worth_reducing,
     reduced_equilibria,
     refuse_if_hopeless,
 )
-from markovbn.longrun.exact.reduction.network import NoisyNetwork
-from markovbn.longrun.exact.settings import ExactSettings
-from markovbn.longrun.operators.transition.base import ADVICE
-from markovbn.longrun.result import Stationary, start_note
+from markovbn.longrun.operators.transition import ADVICE
+from markovbn.longrun.result import Stationary, comparison, start_note
 from markovbn.longrun.solvers.methods import EliminationTooLargeError
-from markovbn.stats.measures import entropy
 
 # With so few nodes, the whole chain is solved sooner than it is reduced.
 _FEW_NODES = 12
@@ -54,7 +49,7 @@ class ExactMethod:
     """
 
     chain: Chain
-    start: Any
+    start: Start
     settings: ExactSettings
     notes: tuple[str, ...]
     basins: Basins | None = None
@@ -90,7 +85,7 @@ class ExactMethod:
     def _all_basins(self, exact: ExactChain) -> Basins:
         """The basins of a chain that was solved whole, in the order of its ν."""
         if self.start is None:
-            return exact.transition.basins._asked(self.chain.scheme, None)
+            return answering(exact.transition.basins, self.chain.scheme, None)
         found = basins(self.chain, start=self.start)
         if not found.complete:
             raise TooLargeError("the attractors are too many or too large to list")
@@ -153,7 +148,7 @@ class ExactMethod:
             products=solved.products,
             notes=(*notes, *start_note(self.start), *more_notes),
             _solution=solved,
-            **(measures or {"entropy": entropy(solved.nu)}),
+            **(measures or comparison(found.weights, solved.nu)),
         )
 
 
@@ -176,4 +171,4 @@ def within_limits(seconds: float | None, n_bytes: float | None) -> Iterator[None
     except EliminationTooLargeError:
         raise
     except TooLargeError as error:
-        raise TooLargeError(f"{cause_of(error)}. {ADVICE}") from None
+        raise TooLargeError(error.cause, advice=ADVICE) from None

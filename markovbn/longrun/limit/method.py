@@ -1,52 +1,56 @@
-"""`stationary_limit`, which checks its arguments, finds the basins and reports."""
+"""`stationary_limit`, which checks its arguments, finds the basins and reports.
+
+The result of `markovbn.stationary_limit`.
+"""
 
 from __future__ import annotations
 
 import math
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from markovbn._runtime.checks import check_limits, check_number
-from markovbn._runtime.deadline import time_budget
-from markovbn._runtime.memory import memory_budget
-from markovbn.attractors.methods import basins
-from markovbn.attractors.result import Basins
+from markovbn._runtime.checks import check_number
+from markovbn._runtime.limits import Limits, require_memory
+from markovbn._runtime.types import Floats
+from markovbn.attractors.methods import basins as find_basins
+from markovbn.attractors.reporting import Activities
+from markovbn.attractors.result import Basins, check_basins
 from markovbn.attractors.unreached import with_all_attractors
-from markovbn.chain.noise.flips import Noise, PerNode, make_noise, per_node
-from markovbn.chain.schemes import as_chain
-from markovbn.chain.schemes.defaults import rates_and_start
-from markovbn.errors import ConvergenceError, InputError, TooLargeError, cause_of
+from markovbn.chain.base import Model, Update
+from markovbn.chain.noise import Convention, Noise, PerNode, make_noise, per_node
+from markovbn.chain.schemes import as_chain, rates_and_start
+from markovbn.chain.schemes.asynchronous import Rates
+from markovbn.chain.start import Start
+from markovbn.errors import ConvergenceError, InputError, TooLargeError
 from markovbn.linalg.gth import EPS
 from markovbn.longrun.exact.chain import TOLERANCE
-from markovbn.longrun.limit.dynamics.recurrent import Recurrent
-from markovbn.longrun.limit.dynamics.table import ADVICE
-from markovbn.longrun.limit.leading_terms import Terms
-from markovbn.longrun.limit.reduction import ReducedLimit
-from markovbn.longrun.limit.result import StationaryLimit
-from markovbn.longrun.limit.unlisted import CoreAttractors
-from markovbn.longrun.result import start_note
-from markovbn.stats.measures import entropy, sigma, total_variation
+from markovbn.longrun.limit.hierarchy import Terms
+from markovbn.longrun.limit.reduction import CoreAttractors, Recurrent, ReducedLimit
+from markovbn.longrun.result import Stationary, comparison, start_note
+from markovbn.network.states import indices_of
 
 # The most flips that are followed for the order of a vanishing attractor in a large network.
 _EFFORT = 1 << 25
 # With more nodes, the transient times can take far longer than the limit, which does not use them.
 _TIMED = 28
+ADVICE = "Raise time_limit or memory_limit, fix some nodes, or use stationary at a small q."
 
 
 def stationary_limit(
-    model: Any,
+    model: Model,
     *,
     scale: PerNode = 1.0,
-    convention: str = "after",
-    update: str = "synchronous",
-    rates: PerNode | None = None,
-    start: Any = None,
+    convention: Convention = "after",
+    update: Update = "synchronous",
+    rates: Rates = None,
+    start: Start = None,
     tol: float = TOLERANCE,
     time_limit: float | None = None,
     memory_limit: float | None = None,
-    _basins: Basins | None = None,
+    basins: Basins | None = None,
 ) -> StationaryLimit:
     """The limit of π and ν as q → 0, however many flips it takes to leave a basin.
 
@@ -85,17 +89,18 @@ def stationary_limit(
     """
     rates, start, notes = rates_and_start(model, update, rates, start)
     chain = as_chain(model, update, rates)
+    basins = check_basins(basins, chain, start)
     make_noise(chain.nodes, 0, convention)
     factors = per_node("scale", chain.nodes, scale, most=1, default=1)
     if not factors.any():
         raise InputError("scale must let at least one node flip")
     tol = check_number("tol", tol, 1e-15, 1e-3)
-    check_limits(time_limit=time_limit, memory_limit=memory_limit)
+    Limits.checked(time_limit, memory_limit)
     noise = Noise(factors / factors.max(), convention)
     try:
-        with time_budget(time_limit), memory_budget(memory_limit):
-            if (found := _basins) is None:
-                found = basins(
+        with Limits(time_limit, memory_limit).applied():
+            if (found := basins) is None:
+                found = find_basins(
                     model,
                     update=update,
                     rates=rates,
@@ -110,12 +115,12 @@ def stationary_limit(
             effort = math.inf if time_limit == math.inf else _EFFORT
             terms = ReducedLimit(chain, recurrent, weights, noise, start, effort).terms()
     except TooLargeError as failure:
-        raise TooLargeError(f"{cause_of(failure)}. {ADVICE}") from None
+        raise TooLargeError(failure.cause, advice=ADVICE) from None
     error = max(terms.error + 4 * EPS, abs(float(terms.nu.sum()) - 1))
     error += found.error if terms.classes > 1 else 0
     if not error <= tol:
         raise ConvergenceError(
-            f"ν has an error of {error:.1e}, but the tolerance is {tol:.1e}. Raise tol."
+            f"ν has an error of {error:.1e}, but the tolerance is {tol:.1e}", advice="Raise tol."
         )
     nu, listed = terms.nu / terms.nu.sum(), core.listed if core else slice(None)
     return StationaryLimit(
@@ -124,15 +129,17 @@ def stationary_limit(
         convention=convention,
         nu=nu[listed],
         orders=terms.orders[listed],
-        entropy=entropy(nu),
         method="flips",
         error=error,
         classes=terms.classes,
         notes=(*notes, *start_note(start), *_notes(terms, found)),
-        _total_variation=total_variation(weights, nu),
-        _sigma=sigma(weights, nu),
-        _sample=partial(core.sampled, nu) if core else None,
+        _own_activities=partial(core.activities, nu) if core else partial(_activities, found, nu),
+        **comparison(weights, nu),
     )
+
+
+def _activities(found: Basins, nu: Floats) -> Activities:
+    return Activities(found.attractors.mean_activities(nu))
 
 
 def _notes(terms: Terms, found: Basins) -> list[str]:
@@ -153,3 +160,42 @@ def _notes(terms: Terms, found: Basins) -> list[str]:
             f"known, because {terms.causes[0]}."
         )
     return notes
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class StationaryLimit(Stationary):
+    """A `Stationary` in the limit q → 0, where π lies on the attractors and `q` is all 0.
+
+    Its `method` is "flips", and it is always `exact`.
+
+    Attributes
+    ----------
+    orders : ndarray, shape (attractors,)
+        The power k with which each basin's ν falls as q^k; 0 for those that keep mass. It is inf
+        for a basin that the noise leaves for good. It is NaN for one that the start never leads
+        to, and for one whose ν is known to vanish but whose k was out of reach, as `notes` says.
+    """
+
+    orders: Floats
+
+    @cached_property
+    def pi(self) -> Floats:
+        """π over all states, shape (2^n,), made when first read."""
+        n, listed = len(self.nodes), self.attractors
+        require_memory(8 << n, "π over all states", "ν and the activities do not need it.")
+        if not self.basins.complete:
+            raise TooLargeError(
+                "π needs attractors that are too large to list", advice="Fix some nodes."
+            )
+        lengths, pi = listed.lengths, np.zeros(1 << n)
+        shares = listed.time_shares
+        within = np.repeat(1 / lengths, lengths) if shares is None else shares[:]
+        states = listed.codes if listed.codes.ndim == 1 else indices_of(listed.codes, n)
+        pi[states] = np.repeat(self.nu, lengths) * within
+        return pi
+
+    def _columns(self) -> dict[str, Any]:
+        return {"nu": self.nu, "order": self.orders}
+
+    def _title(self) -> str:
+        return "StationaryLimit: q → 0"

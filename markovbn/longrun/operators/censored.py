@@ -18,11 +18,11 @@ import numpy as np
 
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices
-from markovbn.chain.noise.butterfly import flip_rows
-from markovbn.chain.noise.flips import Noise
+from markovbn.chain.butterfly import flip_rows
+from markovbn.chain.noise import Noise
 from markovbn.longrun.operators.conventions import FlipsAfter, noisy_chain
 from markovbn.longrun.operators.noisy import LEAST_BYTES, LEAST_NANOSECONDS, NoisyChain
-from markovbn.longrun.operators.transition.base import LinearMap, TransitionOperator
+from markovbn.longrun.operators.transition import LinearMap, TransitionOperator
 
 # With fewer nodes, vectors over all states are as quick.
 _LEAST_NODES = 17

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from markovbn._runtime.types import Floats, Indices
-from markovbn.chain.noise.butterfly import flip_from, flip_rows, flip_some
-from markovbn.chain.noise.flips import Noise
+from markovbn.chain.butterfly import flip_from, flip_rows, flip_some
+from markovbn.chain.noise import Noise
 from markovbn.longrun.operators.noisy import NoisyChain
-from markovbn.longrun.operators.transition.base import LinearMap, TransitionOperator, without
+from markovbn.longrun.operators.transition import LinearMap, TransitionOperator, without
 
 
 class FlipsAfter(NoisyChain):

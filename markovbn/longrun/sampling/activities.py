@@ -9,22 +9,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from markovbn._runtime.types import Floats, Rows
+from markovbn.attractors.reporting import activities_of
 from markovbn.attractors.result import Basins
 from markovbn.attractors.sampling.design import StartDesign
-from markovbn.chain.noise.flips import Noise
-from markovbn.chain.schemes.base import Scheme
+from markovbn.chain.base import Scheme
+from markovbn.chain.noise import Noise
+from markovbn.chain.start import Start
+from markovbn.chain.walking.jumper import DEFAULT_WORK, Budget, Exhausted, Jumper
 from markovbn.errors import TooLargeError
 from markovbn.longrun.followers import forgetting_times
-from markovbn.longrun.sampling.budget import DEFAULT_WORK, Budget, Exhausted
 from markovbn.longrun.sampling.core import Core
-from markovbn.longrun.sampling.jumps.jumper import Jumper
 from markovbn.longrun.sampling.runs import BLOCKS, Runs
-from markovbn.network.expression.tokens import listed
+from markovbn.network.tokens import listed
 from markovbn.stats.intervals import share_intervals
 
 _DRAWS, _RUNS = 1 << 16, 2048
@@ -49,7 +50,7 @@ class SampledActivities(NamedTuple):
 def sampled_activities(
     scheme: Scheme,
     noise: Noise,
-    start: Any,
+    start: Start,
     rng: np.random.Generator,
     core_states: Callable[[int, np.random.Generator], Rows] | None = None,
 ) -> SampledActivities:
@@ -69,13 +70,13 @@ def sampled_activities(
         while not runs.mixed or not enough_for_activities(runs):
             runs.grow()
     budget.allow(0.8)
-    return activities_of(scheme, noise, start, core, runs, rng, budget)
+    return activities_from_runs(scheme, noise, start, core, runs, rng, budget)
 
 
 def activities_without_noise(basins: Basins) -> SampledActivities | None:
     """Those of `basins`, which need no runs; None if they are out of reach."""
     try:
-        values, intervals = basins._activities()
+        values, intervals = activities_of(basins)
     except TooLargeError:
         return None
     intervals = np.column_stack([values, values]) if intervals is None else intervals
@@ -87,10 +88,10 @@ def enough_for_activities(runs: Runs) -> bool:
     return sum(piece.keys.size for piece in runs.kept) >= _DRAWS
 
 
-def activities_of(
+def activities_from_runs(
     scheme: Scheme,
     noise: Noise,
-    start: Any,
+    start: Start,
     core: Core,
     runs: Runs,
     rng: np.random.Generator,
@@ -109,7 +110,7 @@ def activities_of(
 def _extend(
     scheme: Scheme,
     noise: Noise,
-    start: Any,
+    start: Start,
     core: Core,
     bits: Rows,
     mixed: bool,

@@ -3,6 +3,8 @@
 The inputs are uniform in the long run, and no attractor spans two of their settings, or
 *conditions*. So h(ν) is k ln 2 plus the mean entropy within a condition, and the distances from w
 are means over conditions too. docs/sampling.md has the equations.
+
+From the estimates within conditions, and what is known exactly, to the whole network.
 """
 
 from __future__ import annotations
@@ -10,43 +12,40 @@ from __future__ import annotations
 import math
 import time
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from markovbn._runtime.checkpoints import checkpoints
-from markovbn._runtime.checks import Seed, check_count, check_limits, make_rng
-from markovbn._runtime.deadline import Deadline, seconds_left, time_budget
+from markovbn._runtime.checks import Seed, check_count, make_rng
+from markovbn._runtime.limits import Deadline, Limits, seconds_left, time_budget
+from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats
-from markovbn._runtime.warning import warn
 from markovbn.attractors import methods
+from markovbn.attractors.reporting import Activities
 from markovbn.attractors.result import Basins
 from markovbn.attractors.sampling.design import sampled_start
 from markovbn.attractors.sampling.method import make_settler, sampled_basins
 from markovbn.attractors.unreached import lists_only_reached, with_unreached
-from markovbn.chain.noise.flips import PerNode, make_noise
-from markovbn.chain.schemes import make_scheme
-from markovbn.chain.schemes.base import Scheme
-from markovbn.chain.schemes.defaults import rates_and_start
-from markovbn.chain.start import is_uniform
-from markovbn.errors import InputError
+from markovbn.chain.base import Model, Scheme, Update
+from markovbn.chain.noise import Convention, PerNode, make_noise
+from markovbn.chain.schemes import make_scheme, rates_and_start
+from markovbn.chain.schemes.asynchronous import Rates
+from markovbn.chain.start import Start, is_uniform
+from markovbn.chain.walking.jumper import Budget, Exhausted, Jumper
+from markovbn.errors import InputError, warn
 from markovbn.longrun.result import Stationary, start_note
 from markovbn.longrun.sampling.activities import (
-    activities_of,
+    activities_from_runs,
     activities_without_noise,
     enough_for_activities,
 )
-from markovbn.longrun.sampling.budget import Budget, Exhausted
-from markovbn.longrun.sampling.core import Core
-from markovbn.longrun.sampling.estimators.census import AllConditions
-from markovbn.longrun.sampling.estimators.comparison import NARROW, Comparison, Estimator
-from markovbn.longrun.sampling.estimators.multilevel import Multilevel
-from markovbn.longrun.sampling.jumps.jumper import Jumper
-from markovbn.longrun.sampling.labels import Labeller
-from markovbn.longrun.sampling.report import Outcome
+from markovbn.longrun.sampling.census import NARROW, AllConditions, Comparison, Estimator
+from markovbn.longrun.sampling.core import Core, Labeller
+from markovbn.longrun.sampling.multilevel import Multilevel
 from markovbn.longrun.sampling.runs import Runs
-from markovbn.network.probabilistic import AnyNetwork
+from markovbn.network.network import AnyNetwork
+from markovbn.stats.intervals import Measured
 
 _LEAST_STEPS, _LEAST_SECONDS = 256, 1e-3
 _BASINS_SECONDS = 20.0
@@ -59,13 +58,13 @@ _CENSUS, _CENSUS_LOOKS = (64, 2048), 48
 
 
 def sampled_stationary(
-    model: Any,
+    model: Model,
     q: PerNode,
     *,
-    convention: str = "after",
-    update: str = "synchronous",
-    rates: PerNode | None = None,
-    start: Any = None,
+    convention: Convention = "after",
+    update: Update = "synchronous",
+    rates: Rates = None,
+    start: Start = None,
     basins: Basins | None = None,
     steps: int | None = None,
     seed: Seed = None,
@@ -84,9 +83,7 @@ def sampled_stationary(
     core, rng = Core(scheme, noise, start), make_rng(seed)
     if steps is not None:
         steps = check_count("steps", steps, _LEAST_STEPS)
-    check_limits(time_limit=time_limit)
-    if basins is not None and not _answers(basins, scheme, start):
-        raise InputError("basins must be those of the same model, update and start")
+    Limits.checked(time_limit)
 
     if time_limit is not None:
         Deadline(time.monotonic() + time_limit, time_limit).require(_LEAST_SECONDS, "sampling")
@@ -94,7 +91,12 @@ def sampled_stationary(
     with time_budget(time_limit):
         if basins is None:
             # Its own stream, so that ν has the same one however long the basins took.
-            options = {"update": update, "rates": rates, "start": start, "seed": rng.spawn(1)[0]}
+            options: dict[str, Any] = {
+                "update": update,
+                "rates": rates,
+                "start": start,
+                "seed": rng.spawn(1)[0],
+            }
             seconds = min(_BASINS_SECONDS, (time_limit or math.inf) / 3)
             basins = methods.basins(model, fallback=True, time_limit=seconds, **options)
         if core.noise.q.any() and not is_uniform(start) and lists_only_reached(basins):
@@ -108,7 +110,7 @@ def sampled_stationary(
             found, shares = _sample(core, labels, runs, rng, budget)
             # `steps` counts only the runs, so the activities have a limit of their own.
             (budget := Budget()).allow(0.7, at_least=_GRACE_SECONDS)
-            activities = activities_of(scheme, noise, start, core, runs, rng, budget)
+            activities = activities_from_runs(scheme, noise, start, core, runs, rng, budget)
 
     outcome = Outcome(core, basins, labels, runs, found, shares)
     notes = outcome.notes()
@@ -129,21 +131,16 @@ def sampled_stationary(
         total_variation_interval=distance.interval,
         sigma_interval=sigma.interval,
         notes=(*notes, *activities.notes, *defaults, *start_note(start)),
-        _activity=activities.values,
-        _activity_intervals=activities.intervals,
-        _total_variation=distance.value,
-        _sigma=sigma.value,
+        total_variation=distance.value,
+        sigma=sigma.value,
+        _own_activities=Activities(activities.values, activities.intervals),
         _draws=activities.draws,
     )
 
 
-def _answers(basins: Basins, scheme: Scheme, start: Any) -> bool:
-    nodes, update = scheme.network.nodes, basins._scheme.name if basins._scheme else basins.update
-    same = basins.nodes == nodes and update == scheme.name
-    return same and sampled_start(nodes, basins._start) == sampled_start(nodes, start)
-
-
-def _from_other_starts(scheme: Scheme, start: Any, core: Core, rng: np.random.Generator) -> Basins:
+def _from_other_starts(
+    scheme: Scheme, start: Start, core: Core, rng: np.random.Generator
+) -> Basins:
     """Attractors that noise may lead to: all nodes that it reaches begin at random."""
     names = scheme.network.nodes
     kept = sampled_start(names, start).marginal(names[core.positions[i]] for i in core.unreached)
@@ -197,3 +194,139 @@ def _sample(
         if estimator is not None and (found := estimator.compare()):
             shares = estimator.listed()
     return found, shares
+
+
+_LN2 = math.log(2)
+_ROUNDING = 1e-12
+
+
+class Outcome(NamedTuple):
+    """What sampling `found`, and the `listed` attractors' shares within their conditions."""
+
+    core: Core
+    basins: Basins
+    labels: Labeller
+    runs: Runs
+    found: Comparison | None
+    listed: tuple[Floats, Floats] | None
+
+    @property
+    def informative(self) -> bool:
+        """Whether the estimates are those of the long run."""
+        return self.runs.mixed and self.found is not None
+
+    @property
+    def _inputs(self) -> int:
+        return self.core.k + len(self.core.apart)
+
+    @property
+    def _noiseless(self) -> bool:
+        return not self.core.noise.q.any()
+
+    def entropy(self) -> Measured:
+        """h(ν) over all attractors."""
+        if self._noiseless:
+            entropy = self.basins.entropy
+            return Measured(entropy, *self.basins.entropy_interval or (entropy, entropy))
+        value, low, high = (self._inputs * _LN2 + each for each in self._comparison().entropy)
+        return Measured(value, low * (1 - _ROUNDING), high * (1 + _ROUNDING))
+
+    def total_variation(self) -> Measured:
+        """½ Σ |ν - w| over all attractors."""
+        return self._comparison().total_variation
+
+    def sigma(self) -> Measured:
+        """‖ν - w‖ / K. If K is not exact, it lies between those seen and the most possible."""
+        found, inputs = self._comparison(), self._inputs * _LN2
+        seen = most = math.log(max(1, self.basins.n_attractors))
+        if self.basins.n_attractors_interval:
+            # The unsettled states of a condition were counted as one attractor.
+            seen = max(seen, inputs + math.log(max(1, found.attractors - bool(found.unsettled))))
+            most = max(seen, inputs + self.core.design.room + len(self.core.fixed_inputs) * _LN2)
+        ends = zip(found.squares, (seen, most, seen), strict=True)
+        return Measured(*(math.sqrt(square) * math.exp(-inputs / 2 - log) for square, log in ends))
+
+    def shares(self) -> tuple[Floats, Floats]:
+        """ν of the listed attractors, and its intervals."""
+        basins, labels, count = self.basins, self.labels, len(self.basins.weights)
+        if self._noiseless:
+            ends = basins.weight_intervals
+            return basins.weights, np.column_stack([basins.weights] * 2) if ends is None else ends
+        shares, intervals = self.listed or (np.zeros(count), np.zeros((count, 2)))
+        if self.listed is None or not self.informative:
+            intervals[:] = 0, 1
+        else:
+            intervals[~labels.listed.settled] = 0, 1
+        if labels.rivals is not None:
+            shares[labels.rivals == 1] = intervals[labels.rivals == 1] = 1
+        scale = math.ldexp(1, -self._inputs) * labels.possible
+        return scale * shares, scale[:, None] * intervals.clip(max=1)
+
+    def notes(self) -> list[str]:
+        """What a reader must know. If the intervals say nothing, the first note tells why."""
+        runs, found, notes = self.runs, self.found, []
+        length = format(runs.length, ",.0f" if runs.length < 1e9 else ".2g")
+        sizes = f"{runs.count:,} runs of {length} steps each"
+        if self._noiseless:
+            notes.append("No flip can change the basin, so ν is exactly w.")
+        elif not self.labels.needed:
+            notes.append("Each setting of the inputs has one attractor, so ν is known exactly.")
+        elif not runs.kept or (runs.mixed and found is None):
+            notes.append(
+                "Too little could be simulated in the time allowed to estimate ν, so the intervals "
+                "rule nothing out. Raise time_limit, or fix some nodes."
+            )
+        elif not runs.mixed:
+            notes.append(
+                f"The runs changed basin too seldom to estimate ν: {sizes} did not forget their "
+                "starts, so the intervals rule nothing out. Allow more time or steps, use a larger "
+                "q, or see stationary_limit."
+            )
+        else:
+            notes.append(f"ν is estimated from {sizes}. Its measures cover all attractors.")
+        if self.labels.needed and self.informative and found is not None:
+            notes += self._doubts(found)
+        if not self.basins.exact:
+            notes.append("The attractors are those that sampling found, and w is an estimate too.")
+        if self.basins.n_attractors_interval:
+            notes.append(
+                "σ divides by the number of attractors, of which only a least value is known."
+            )
+        if runs.jumper.patience < runs.jumper.longest:
+            notes.append(
+                f"Stretches without flips were cut to about {runs.jumper.patience:,.0f} steps, by "
+                "when runs from opposite states were seen to have long agreed."
+            )
+        if not self.core.noise.q.all():
+            notes.append("Some nodes never flip, so the long run may depend on the start.")
+        return notes
+
+    def _doubts(self, found: Comparison) -> list[str]:
+        notes = []
+        if found.unsettled:
+            notes.append(
+                f"A share of {min(1, found.unsettled):.3g} of the states was not shown to reach an "
+                "attractor. The intervals allow for any outcome."
+            )
+        elif found.attractors > 64 and found.half_width > 4 * NARROW:
+            notes.append(
+                "There are too many attractors for the samples, and the intervals are wide mostly "
+                "to allow for the bias of counting. More time narrows them."
+            )
+        if self.listed is None or ((self.shares()[0] == 0) & (self.listed[1][:, 1] >= 1)).any():
+            notes.append(
+                "Some listed attractors lie in settings of the inputs that were not simulated. "
+                "Their ν is shown as 0; see its interval."
+            )
+        return notes
+
+    def _comparison(self) -> Comparison:
+        lean, found = self.core.lean, self.found
+        if not self.labels.needed:
+            # Each condition is one attractor, and only the start's inputs set w apart from ν.
+            apart = 0 if self._noiseless else 1 - 1 / lean
+            distance, squares = (Measured(x, x, x) for x in (apart, apart * lean))
+            return Comparison(Measured(0, 0, 0), distance, squares)
+        if found is None or not self.informative or found.unsettled >= 1:
+            return Comparison.unknown().bounded(self.labels.room, lean)
+        return found

@@ -1,30 +1,41 @@
 """Many independent noisy runs, which grow piece by piece until they have forgotten their starts.
 
 Each piece makes the runs 26% longer. At least the first quarter of their length is discarded.
+
+Whether runs agree with runs from their opposite states, and how long that takes.
+
+This is how the sampler tells a run that has arrived from one that waits for a rare event. It does
+so before it shortens the stretches between flips, and before it trusts runs in which some nodes
+never flip.
+
+For a state of a run, a second start from which runs must come to agree with it.
+
+A run that waits for a rare event looks like one that has arrived. To tell them apart, it is
+compared with a run from an *opposite* state: one that has the same long run if the first has
+arrived, but that lies as far from it as the rules allow. Nodes that are proved never to change keep
+their values there, and all others get new ones. The time is that of finding one trap space, or one
+attractor, for each state.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from markovbn._runtime.memory import require_memory
-from markovbn._runtime.types import Floats, Indices, Rows
-from markovbn.attractors.sampling.opposites import Opposites
-from markovbn.longrun.sampling.agreement import (
-    PAIRS,
-    runs_agree,
-    settling_steps,
-    share_on,
-    uneven_durations,
-)
-from markovbn.longrun.sampling.budget import Budget
-from markovbn.longrun.sampling.core import Core
-from markovbn.longrun.sampling.jumps.jumper import Jumper
-from markovbn.longrun.sampling.labels import Labeller
+from markovbn._runtime.limits import require_memory
+from markovbn._runtime.types import Floats, Indices, Mask, Rows
+from markovbn.attractors.sampling.method import make_settler
+from markovbn.attractors.sampling.settlers import Settler, worth_listing
+from markovbn.chain.base import Scheme
+from markovbn.chain.noise import Noise
+from markovbn.chain.traps import Traps
+from markovbn.chain.walking.jumper import Budget, Exhausted, Jumper
+from markovbn.longrun.sampling.core import Core, Labeller
+from markovbn.network.states import ints_to_rows, row_to_int
 from markovbn.stats.mixing import have_mixed
 
 # Runs are cut into this many independent blocks, whose spread gives the intervals.
@@ -187,3 +198,120 @@ class Runs:
         return Piece(
             states, keys, unsettled, np.hstack([share_on(w[:, ::stride]) for w in watched])
         )
+
+
+# The states that are compared with their opposites. One pair that stays apart fails the test.
+PAIRS = 512
+# Stretches are cut to this many times the time of agreement. Survival falls exponentially, so a
+# wait that 1 in 500 runs outlasted would be cut short once in 10^8 times.
+_MARGIN = 3
+# Fewer than 1 in 10^8 stretches between flips are longer than this many times their mean.
+_LONGEST_STRETCH = 20
+
+
+def runs_agree(
+    jumper: Jumper, states: Rows, opposites: Rows, steps: float, rng: np.random.Generator
+) -> bool:
+    """Whether runs of so many `steps` from `states` and from their `opposites` come to agree."""
+    pairs = np.stack([states, opposites], axis=1).reshape(-1, states.shape[1])
+    seen = jumper.run(pairs, uneven_durations(steps / 32, (len(pairs), 32), rng))
+    return have_mixed(share_on(seen[:, 8:16]), share_on(seen[:, 24:]))
+
+
+def settling_steps(core: Core, noisy: Jumper, rng: np.random.Generator, budget: Budget) -> float:
+    """The steps without a flip after which a random chain has long settled within its attractor.
+
+    Runs without noise begin at the true start, at random, and one flip away from where earlier runs
+    ended. After some steps, each is compared for as many more with a run from its opposite. The
+    steps double until all agree, or until no stretch between two flips would be shortened anyway.
+    """
+    jumper = Jumper(core.scheme, Noise(np.zeros(core.n), "after"), rng, budget)
+    opposites, steps = Opposites(core.scheme, [], range(core.n), rng), 8 * core.sweep
+    ends = core.starts.starts(PAIRS // 2, rng)
+    while 2 * _MARGIN * steps < min(2 * noisy.mean_gap, noisy.longest):
+        ends = jumper.run(ends, np.full((len(ends), 1), steps))[:, 0]
+        starts = np.concatenate([_flipped(core, ends, rng), _fresh_starts(core, PAIRS // 2, rng)])
+        states = jumper.run(starts, uneven_durations(steps, (PAIRS, 1), rng))[:, 0]
+        if runs_agree(jumper, states, opposites.of(states, budget.until), steps, rng):
+            return 2 * _MARGIN * steps
+        ends, steps = states[: PAIRS // 2], 2 * steps
+    if _LONGEST_STRETCH * noisy.mean_gap > 2 * noisy.longest:
+        raise Exhausted
+    return noisy.longest
+
+
+def uneven_durations(mean: float, shape: tuple[int, int], rng: np.random.Generator) -> Floats:
+    """Random durations, so that no period of the chain keeps step with them."""
+    return np.floor(mean * rng.uniform(0.5, 1.5, shape) + rng.random(shape))
+
+
+def share_on(states: Rows) -> Floats:
+    """Each bit's mean in each run, for up to 255 states a run, of shape (runs, states, bytes)."""
+    return np.unpackbits(states, axis=2).sum(axis=1, dtype=np.uint8) / np.float32(states.shape[1])
+
+
+def _flipped(core: Core, states: Rows, rng: np.random.Generator) -> Rows:
+    """Each state with one of the noisy nodes flipped, whatever its q."""
+    if not len(noisy := np.flatnonzero(core.noise.q)):
+        return states
+    nodes = np.resize(rng.permutation(noisy), len(states))
+    return states ^ np.packbits(nodes[:, None] == np.arange(core.n), axis=1)
+
+
+def _fresh_starts(core: Core, count: int, rng: np.random.Generator) -> Rows:
+    """Starts of the runs. In every other one, all nodes that noise reaches are random."""
+    states = core.starts.starts(count, rng)
+    states[::2] ^= rng.integers(0, 256, states[::2].shape, np.uint8) & core.reached
+    return states
+
+
+_LISTED_BYTES = 1 << 24
+
+
+class Opposites:
+    """Makes opposite states, in a chain whose noise flips some nodes and never reaches others.
+
+    A state's opposite lies in the smallest trap space that holds it with any values of the
+    `flipping` nodes. Under synchronous updating many cycles share a trap space, and runs on two of
+    them never agree. So there the `unreached` nodes take a random state of their own attractor,
+    wherever that can be found.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        flipping: Sequence[int],
+        unreached: Sequence[int],
+        rng: np.random.Generator,
+    ) -> None:
+        self._n, self._rng, self._traps = len(scheme.network.nodes), rng, Traps(scheme)
+        self._flipping = sum(1 << node for node in flipping)
+        part = scheme.structure().upstream(unreached if scheme.in_step else ())
+        self._positions = np.array(part.positions, np.int64)
+        self._settler = make_settler(scheme.on(part), rng) if part else None
+
+    def of(self, states: Rows, until: float) -> Rows:
+        """The opposite of each state. Attractors are not sought after the time `until`."""
+        bits = np.unpackbits(states, axis=1, count=self._n)
+        placed = np.zeros(bits.shape, bool)
+        if self._settler is not None:
+            found, own = self._on_attractors(self._settler, bits[:, self._positions], until)
+            cells = np.ix_(np.flatnonzero(found), self._positions)
+            bits[cells], placed[cells] = own, True
+        rest = np.flatnonzero(~placed.all(axis=1))
+        spaces = [self._traps.around(row_to_int(states[row]), self._flipping) for row in rest]
+        free = np.unpackbits(ints_to_rows([space.free for space in spaces], self._n), axis=1)
+        # In half of the states all free nodes change, and in the others each does at even odds.
+        changed = self._rng.random(bits.shape) < self._rng.choice([0.5, 1], (len(bits), 1))
+        bits[rest] ^= free[:, : self._n] & (changed & ~placed)[rest]
+        return np.packbits(bits, axis=1)
+
+    def _on_attractors(self, settler: Settler, bits: Rows, until: float) -> tuple[Mask, Rows]:
+        """Which states reach an attractor that can be listed, and a random state of each one."""
+        ends = settler.settle(np.packbits(bits, axis=1), until, timed=False)
+        labels, firsts, lengths = ends.labelled()
+        kept = worth_listing(1 / lengths, lengths, bits.shape[1], _LISTED_BYTES)
+        listed, found = settler.attractors(firsts[kept], lengths[kept]), np.isin(labels, kept)
+        numbers = np.searchsorted(kept, labels[found])
+        rows = listed.offsets[numbers] + self._rng.integers(listed.lengths[numbers])
+        return found, listed.bits(rows)

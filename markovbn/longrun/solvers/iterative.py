@@ -12,12 +12,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from markovbn._runtime.checkpoints import checkpoints
-from markovbn._runtime.memory import available_memory
+from markovbn._runtime.limits import available_memory
+from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.types import Floats, Indices
 from markovbn.longrun.operators.noisy import LEAST_BYTES, LEAST_NANOSECONDS, NoisyChain
-from markovbn.longrun.solvers.aggregation import Aggregation, number_within
-from markovbn.longrun.solvers.grouping import FEW_BASINS, group_basins
+from markovbn.longrun.solvers.aggregation import (
+    FEW_BASINS,
+    Aggregation,
+    group_basins,
+    number_within,
+)
 from markovbn.longrun.solvers.newton import Newton
 
 if TYPE_CHECKING:

@@ -1,4 +1,12 @@
-"""The two linear problems of a noisy chain, and the choice of the method that solves them."""
+"""The two linear problems of a noisy chain, and the choice of the method that solves them.
+
+The stationary distribution of a small chain, by dense GTH elimination.
+
+The stationary distribution by ARPACK's Arnoldi iteration, through `scipy.sparse.linalg.eigs`.
+
+Its error is about a rounding error divided by M's spectral gap, which falls as a power of q. It
+takes memory for 40 vectors, and from dozens to thousands of products.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +17,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.strategies import is_forced
-from markovbn._runtime.types import Floats, Indices
+from markovbn._runtime.types import Floats, Indices, Mask
 from markovbn.errors import ConvergenceError, TooLargeError
-from markovbn.linalg.gth import EPS, DenseFactor, OutOfRangeError
-from markovbn.linalg.scatter import sum_by
+from markovbn.linalg.gth import EPS, DenseFactor, OutOfRangeError, gth_stationary
+from markovbn.linalg.sparse import sum_by
 from markovbn.longrun.operators.noisy import NoisyChain
-from markovbn.longrun.solvers.elimination import eliminate_classes
+from markovbn.longrun.solvers.aggregation import NEGLIGIBLE
 from markovbn.longrun.solvers.iterative import BRIEF, THOROUGH, Effort, iterate
 
 if TYPE_CHECKING:
@@ -42,8 +51,9 @@ class UnderflowError(ConvergenceError):
 
     def __init__(self, *args: object) -> None:
         super().__init__(
-            "at this q, some states are left so rarely that floating-point numbers cannot hold "
-            "the result. Use a larger q, or stationary_limit."
+            "at this q, some states are left so rarely that floating-point numbers "
+            "cannot hold the result",
+            advice="Use a larger q, or stationary_limit.",
         )
 
 
@@ -67,7 +77,8 @@ class Solver:
         if method == "elimination" and not fits(noisy, _POSSIBLE):
             raise EliminationTooLargeError(
                 f"elimination over {noisy.size:,} states of a network with "
-                f'{len(noisy.noise.q)} nodes would take too long. Use method="iteration".'
+                f"{len(noisy.noise.q)} nodes would take too long",
+                advice='Use method="iteration".',
             )
         if method == "eigs" and noisy.stop is not None:
             method = "auto"
@@ -84,15 +95,15 @@ class Solver:
         """The stationary distribution of each closed class; `classes` is -1 outside them."""
         if self._asked != "eigs":
             return self._solve(classes, None)
-        from markovbn.longrun.solvers.arnoldi import dominant_eigenvector
 
         found = _normalised(dominant_eigenvector(self.noisy, classes >= 0), classes)
         checked = self._solve(classes, None)
         distance = float(sum_by(classes + 1, np.abs(found - checked), classes.max() + 2).max())
         if not distance <= self.tol:
             raise ConvergenceError(
-                f"eigs is off by {distance:.1e}, but the tolerance is {self.tol:.1e}: the chain "
-                'mixes too slowly for it at this q. Use method="auto".'
+                f"eigs is off by {distance:.1e}, but the tolerance is {self.tol:.1e}: the "
+                "chain mixes too slowly for it at this q",
+                advice='Use method="auto".',
             )
         self.method = "eigs"
         return checked
@@ -121,13 +132,15 @@ class Solver:
         if least < 1e-3:
             raise ConvergenceError(
                 f"{self.method} reached an error of {least:.1e}, but the tolerance is "
-                f"{self.tol:.1e}. Raise tol."
+                f"{self.tol:.1e}",
+                advice="Raise tol.",
             )
         if underflow:
             raise UnderflowError
         raise ConvergenceError(
-            f"{self.method} reached no usable accuracy: the chain has slow modes that it cannot "
-            "find. Fix some nodes, or bring the smallest rates and q closer to the others."
+            f"{self.method} reached no usable accuracy: the chain has slow modes that "
+            "it cannot find",
+            advice="Fix some nodes, or bring the smallest rates and q closer to the others.",
         )
 
     def _attempts(self) -> Iterator[tuple[str, Attempt]]:
@@ -189,3 +202,50 @@ def _normalised(mass: Floats, classes: Indices) -> Floats:
     totals[0] = np.inf
     with np.errstate(all="ignore"):
         return mass / totals[classes + 1]
+
+
+# What underflow can take from an entry of M, which is a sum over up to 2^28 states.
+_LOST = 1e-315
+
+
+def eliminate_classes(noisy: NoisyChain, classes: Indices) -> Floats:
+    """The stationary distribution of each closed class; `classes` is -1 outside them."""
+    matrix, mass, transition = noisy.matrix(), np.zeros(len(classes)), noisy.transition
+    # Some states of a closed class are reached only from outside it, and get the mass 0. One on
+    # an attractor always has mass, so it comes first.
+    on_attractor = np.zeros(len(transition.states))
+    on_attractor[transition.recurrent] = 1
+    order = np.lexsort((-noisy.from_image(on_attractor), classes))[np.count_nonzero(classes < 0) :]
+    for members in np.split(order, np.cumsum(np.bincount(classes[order]))[:-1]):
+        mass[members] = gth_stationary(matrix[members][:, members], _LOST, NEGLIGIBLE)
+    return mass
+
+
+_BASIS, _RESTARTS = 30, 300
+# ARPACK needs room for more vectors than it is asked for.
+_PADDING = 2
+
+
+def dominant_eigenvector(noisy: NoisyChain, recurrent: Mask) -> Floats:
+    """A left eigenvector of M for the eigenvalue 1, from a start on the `recurrent` states."""
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+    size = noisy.size
+    noisy.transition.require(8 * (2 * _BASIS + 8) * size + noisy.transition.nbytes, "eigs")
+    with checkpoints("products") as advance:
+
+        def product(mass: Floats) -> Floats:
+            advance(1)
+            noisy.products += 1
+            return np.pad(noisy.step(mass.ravel()[:size] * recurrent), (0, _PADDING))
+
+        operator = LinearOperator((size + _PADDING,) * 2, product, dtype=np.float64)
+        start, basis = np.pad(1.0 * recurrent, (0, _PADDING)), min(_BASIS, size + _PADDING)
+        try:
+            vector = eigs(operator, 1, which="LR", v0=start, ncv=basis, maxiter=_RESTARTS)[1]
+        except ArpackError:
+            raise ConvergenceError(
+                "eigs did not converge: q is too small for it", advice='Use method="auto".'
+            ) from None
+    vector = vector[:size, 0]
+    return (vector / vector[np.abs(vector).argmax()]).real

@@ -8,16 +8,22 @@ takes about 800 m bytes a state, and hundreds of passes.
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from markovbn._runtime.types import Floats, Indices
-from markovbn.chain.graph import graph_of
-from markovbn.linalg.blockwise.blocks import BlockSolver
+from markovbn.chain.base import graph_of
+from markovbn.linalg.blocks import BlockSolver, class_masses
 from markovbn.linalg.sparse import closed_classes, narrowed
-from markovbn.linalg.stationary import class_masses
 from markovbn.longrun.operators.noisy import NoisyChain
-from markovbn.longrun.solvers.elimination import NEGLIGIBLE
+from markovbn.longrun.solvers.aggregation import (
+    NEGLIGIBLE,
+)
+
+if TYPE_CHECKING:
+    pass
 
 _BYTES_PER_VERTEX = 800
 

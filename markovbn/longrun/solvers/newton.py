@@ -19,8 +19,7 @@ import numpy as np
 from markovbn._runtime.types import Floats
 from markovbn.linalg.gth import EPS, in_range
 from markovbn.linalg.krylov import gmres
-from markovbn.longrun.solvers.aggregation import Aggregation
-from markovbn.longrun.solvers.elimination import NEGLIGIBLE
+from markovbn.longrun.solvers.aggregation import NEGLIGIBLE, Aggregation
 
 # Masses are held above this, and count as zero if they end near it.
 _FLOOR, _ZERO = 1e-290, 1e-275

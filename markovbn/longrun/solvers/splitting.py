@@ -13,13 +13,13 @@ import numpy as np
 from scipy.sparse import diags_array, tril, triu
 
 from markovbn._runtime.types import Floats
-from markovbn.chain.graph import graph_of
-from markovbn.linalg.blockwise.blocks import BlockSolver
-from markovbn.linalg.scatter_kernels import add_product
+from markovbn.chain.base import graph_of
+from markovbn.linalg.blocks import BlockSolver
+from markovbn.linalg.kernels import add_product
 from markovbn.linalg.sparse import narrowed
+from markovbn.longrun.kernels import pull_back, push_forward
 from markovbn.longrun.operators.noisy import NoisyChain
-from markovbn.longrun.solvers.grouping import FEW_BASINS
-from markovbn.longrun.solvers.splitting_kernels import pull_back, push_forward
+from markovbn.longrun.solvers.aggregation import FEW_BASINS
 
 _BYTES_PER_EDGE = 60
 # With flips in fewer of the steps than this, leaving an attractor is a slow mode.

@@ -10,7 +10,7 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
-from markovbn.timeseries.reading import vocabulary as words
+from markovbn.timeseries.reading import cells as words
 from markovbn.timeseries.reading.cells import Cells, is_binary, is_counter, is_value, numbered
 from markovbn.timeseries.reading.table import Reading, Steps, Table, filled_down
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from markovbn._runtime.memory import require_memory
+from markovbn._runtime.limits import require_memory
 from markovbn._runtime.types import Indices
-from markovbn.network.expression.tokens import listed
-from markovbn.timeseries.reading import vocabulary as words
+from markovbn.network.tokens import listed
+from markovbn.timeseries.reading import cells as words
 from markovbn.timeseries.reading.cells import Cells, as_rows, is_counter, read_cells, require_room
 from markovbn.timeseries.reading.table import Steps, Table
 

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from markovbn._runtime.checks import check_choice, check_count, check_number
-from markovbn._runtime.warning import warn
-from markovbn.errors import InputError, TooLargeError
+from markovbn.errors import InputError, TooLargeError, warn, warns_caller
 from markovbn.formats.text import Source
 from markovbn.timeseries import binarization
 from markovbn.timeseries.data import ENOUGH_TRANSITIONS
@@ -20,6 +19,7 @@ from markovbn.timeseries.reading.steps import to_frame
 from markovbn.timeseries.reading.table import Reading
 
 
+@warns_caller
 def read_series(
     source: Source | Sequence[Source],
     *,

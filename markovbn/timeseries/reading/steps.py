@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from markovbn._runtime.checks import unknown_node
-from markovbn.network.expression.tokens import listed
 from markovbn.network.network import numbered_nodes
+from markovbn.network.tokens import listed
 from markovbn.timeseries.data import interruptions
-from markovbn.timeseries.reading import vocabulary as words
+from markovbn.timeseries.reading import cells as words
 from markovbn.timeseries.reading.cells import Cells, is_whole, numbered
 from markovbn.timeseries.reading.table import Reading, Steps, filled_down, names_in
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovbn.errors import InputError, ParseError
-from markovbn.network.expression.tokens import listed
+from markovbn.network.tokens import listed
 from markovbn.timeseries.reading.cells import Cells
 
 Column = str | int | bool | None

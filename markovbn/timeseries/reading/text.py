@@ -7,9 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovbn.timeseries.reading.cells import Rows, is_value, is_word, require_room
+from markovbn.timeseries.reading.cells import (
+    DATE,
+    DURATION,
+    REPLICATE,
+    TIME,
+    Rows,
+    is_value,
+    is_word,
+    require_room,
+)
 from markovbn.timeseries.reading.table import Reading
-from markovbn.timeseries.reading.vocabulary import DATE, DURATION, REPLICATE, TIME
 
 Row = list[str]
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}

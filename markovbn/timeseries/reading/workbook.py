@@ -15,9 +15,9 @@ from openpyxl.utils import column_index_from_string, range_boundaries
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel
 
 from markovbn.errors import TooLargeError
-from markovbn.formats.reading.archive import Archive, require_within
 from markovbn.formats.text import to_document
-from markovbn.network.expression.tokens import listed
+from markovbn.formats.untrusted import Archive, require_within
+from markovbn.network.tokens import listed
 from markovbn.timeseries.reading.cells import is_value, require_room
 from markovbn.timeseries.reading.table import MOST_BYTES, Reading
 

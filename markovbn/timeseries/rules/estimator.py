@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from markovbn._runtime.checks import Seed, check_count, check_number
 from markovbn._runtime.types import Floats, Indices, Mask
-from markovbn.chain.simulation import simulate
+from markovbn.chain.base import Update
+from markovbn.chain.walking.simulation import simulate
 from markovbn.errors import TooLargeError
 from markovbn.longrun.result import Stationary
 from markovbn.timeseries.base import GenerativeEstimator
 from markovbn.timeseries.data import ENOUGH_TRANSITIONS, MISSING, Bits, Recording, distinct_rows
-from markovbn.timeseries.diagnostics.long_run import misplaced_time
-from markovbn.timeseries.labelling import Labelling
-from markovbn.timeseries.membership import absorption_table, memberships
-from markovbn.timeseries.rules.evidence import regulator_limits
+from markovbn.timeseries.labelling import Labelling, absorption_table, memberships
 from markovbn.timeseries.rules.inference import Inferred, infer
 from markovbn.timeseries.rules.learning import learn_asynchronous, learn_synchronous
+from markovbn.timeseries.rules.misfit import misplaced_time
 from markovbn.timeseries.rules.posterior import Posterior
+from markovbn.timeseries.rules.tables import regulator_limits
 
 _LEARNERS = {"synchronous": learn_synchronous, "asynchronous": learn_asynchronous}
 _TOLERATED_UNDETERMINED = 0.25
@@ -108,7 +108,7 @@ class RuleBasins(GenerativeEstimator):
         known_regulators: Mapping[Any, Iterable[Any]] | None = None,
         candidate_regulators: Mapping[Any, Iterable[Any]] | None = None,
         measurement_noise: str | float = "auto",
-        update: str = "auto",
+        update: Update | Literal["auto"] = "auto",
         level: float = 0.95,
         random_state: Seed = None,
     ) -> None:

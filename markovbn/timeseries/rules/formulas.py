@@ -14,8 +14,8 @@ import numpy as np
 
 from markovbn._runtime.types import Floats, Indices, Mask
 from markovbn.network.states import index_to_bits
-from markovbn.timeseries.rules.evidence import Candidate, Evidence
-from markovbn.timeseries.rules.formula_kernels import AND, OR, score_edits, wander
+from markovbn.timeseries.kernels import AND, OR, score_edits, wander
+from markovbn.timeseries.rules.tables import Candidate, Evidence
 
 # Gates and literals in prefix order.
 Formula: TypeAlias = tuple[int, ...]

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from markovbn._runtime.checkpoints import checkpoints
+from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.types import Floats
 from markovbn.attractors.methods import basins
 from markovbn.attractors.result import Basins
@@ -24,10 +24,9 @@ from markovbn.chain.schemes import as_chain
 from markovbn.longrun.result import Stationary
 from markovbn.longrun.stationary import stationary
 from markovbn.network.network import Network
-from markovbn.timeseries.rules.evidence import Candidate
-from markovbn.timeseries.rules.flip_rates import flip_rates
 from markovbn.timeseries.rules.inference import Inferred
-from markovbn.timeseries.rules.learning import Learnt, searches
+from markovbn.timeseries.rules.learning import Learnt, flip_rates, searches
+from markovbn.timeseries.rules.tables import Candidate
 
 _SECONDS = 30
 # Drawn networks of more nodes than this are sampled, with so many trajectories or steps.
@@ -65,7 +64,7 @@ class Posterior:
 
     def stationary(self) -> Stationary:
         """Exact if that is within reach, and else sampled."""
-        known: dict[str, Any] = {"_basins": self.basins, "seed": self.seed}
+        known: dict[str, Any] = {"basins": self.basins, "seed": self.seed}
         return stationary(self.network, self.q, fallback=True, **known, **self.scheme)
 
     def filled_at_random(self, rng: np.random.Generator) -> Basins:

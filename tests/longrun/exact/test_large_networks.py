@@ -30,7 +30,7 @@ def published(model):
 def test_shared_answers(row):
     net, found = published(row["model"])
     flipping = [name for name in net.nodes if row["flips"] == "all" or name not in net.inputs]
-    s = mb.stationary(net, dict.fromkeys(flipping, float(row["q"])), _basins=found)
+    s = mb.stationary(net, dict.fromkeys(flipping, float(row["q"])), basins=found)
     assert s.exact
     assert s.basins is found
     assert s.n_attractors == int(row["attractors"])

@@ -241,9 +241,9 @@ def test_an_order_that_decides_is_never_guessed():
     found = mb.basins(net)
     for limits in ({"memory_limit": 1e5}, {"time_limit": 1e-9}):
         with pytest.raises(mb.TooLargeError, match="Raise time_limit or memory_limit"):
-            mb.stationary_limit(net, _basins=found, **limits)
+            mb.stationary_limit(net, basins=found, **limits)
     with pytest.raises(mb.TooLargeError, match="needs all attractors"):
-        mb.stationary_limit(net, _basins=mb.basins(net, method="sample", samples=10, seed=0))
+        mb.stationary_limit(net, basins=mb.basins(net, method="sample", samples=10, seed=0))
 
 
 def test_nodes_that_lock_themselves_need_no_search():
@@ -252,7 +252,7 @@ def test_nodes_that_lock_themselves_need_no_search():
     any_on = " | ".join(f"c{i}" for i in range(39))
     net = truth.lines(f"x, x | !y & ({any_on}) & !c39", "y, y | !x & c39", *chain)
     found = mb.basins(net)
-    limit = mb.stationary_limit(net, _basins=found, scale={"x": 0, "y": 0}, memory_limit=1e7)
+    limit = mb.stationary_limit(net, basins=found, scale={"x": 0, "y": 0}, memory_limit=1e7)
     none, y, x, _ = found.weights
     assert limit.nu[:3] == pytest.approx([0, y + none / 40, x + none * 39 / 40], rel=1e-13)
     assert (limit.orders.tolist(), limit.classes) == ([np.inf, 0, 0, 0], 3)

@@ -11,7 +11,7 @@ def sample(net, q, known=None, flips=None, **options):
     """Sampled ν, with basins that may be `known`, and in all so many `flips` of each node."""
     if flips:
         options["steps"] = int(flips / (max(q.values()) if isinstance(q, dict) else q))
-    return mb.stationary(net, q, method="sample", _basins=known, **{"seed": 0, **options})
+    return mb.stationary(net, q, method="sample", basins=known, **{"seed": 0, **options})
 
 
 def holds(interval, value, stretch=0.0):

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 import markovbn as mb
-from markovbn.chain.noise.flips import Noise
+from markovbn.chain.noise import Noise
 from markovbn.chain.schemes import make_scheme
-from markovbn.longrun.sampling.budget import Budget, Exhausted
-from markovbn.longrun.sampling.jumps.jumper import Jumper
+from markovbn.chain.walking.jumper import Budget, Exhausted, Jumper
 from markovbn.network.states import bits_to_index, index_to_bits
 from tests.random_chains import mixture
 from tests.reference import dense_perturbed

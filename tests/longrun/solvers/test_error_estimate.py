@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import markovbn as mb
-from markovbn.chain.noise.flips import Noise
+from markovbn.chain.noise import Noise
 from markovbn.chain.schemes import as_chain
 from markovbn.ensembles import nk_network
 from markovbn.linalg.krylov import gmres
+from markovbn.longrun.operators import transition_operator
 from markovbn.longrun.operators.conventions import noisy_chain
-from markovbn.longrun.operators.transition import transition_operator
 from markovbn.longrun.solvers import iterative
 from markovbn.longrun.solvers.aggregation import Aggregation
 from markovbn.longrun.solvers.methods import Solver

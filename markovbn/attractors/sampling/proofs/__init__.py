@@ -1,1 +1,0 @@
-"""Proofs that a trajectory of a random chain is on an attractor."""

@@ -1,1 +1,0 @@
-"""Evaluating rules on 64 states a word, and passes over all states."""

@@ -1,1 +1,0 @@
-"""Random flips of nodes, and products with the flip matrix K and with P."""

@@ -1,1 +1,0 @@
-"""Sweeps: a grid of random networks, their measures, and the stored table."""

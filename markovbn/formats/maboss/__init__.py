@@ -1,1 +1,0 @@
-"""MaBoSS: a network (.bnd) with its configuration (.cfg)."""

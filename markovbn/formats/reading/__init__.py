@@ -1,1 +1,0 @@
-"""What the readers share: telling the format, and guarding against hostile files."""

@@ -1,1 +1,0 @@
-"""Sparse systems, solved one strong component at a time by the method that suits each."""

@@ -1,1 +1,0 @@
-"""ν beside w within the conditions: all of them counted, or some of them sampled."""

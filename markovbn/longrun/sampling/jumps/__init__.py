@@ -1,1 +1,0 @@
-"""Noisy trajectories whose cost does not grow as q falls."""

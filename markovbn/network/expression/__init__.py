@@ -1,1 +1,0 @@
-"""Rule text: its tokens, its parser and its printer."""

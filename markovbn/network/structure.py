@@ -1,0 +1,260 @@
+"""The wiring graph: an arrow for every input that matters.
+
+How far a single flip spreads in one step.
+
+Canalisation: single inputs that decide a rule whatever the others are.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from markovbn._runtime.checks import check_choice, unknown_node
+from markovbn.errors import InputError, TooLargeError
+from markovbn.network.influence import bias, essential, influences, signs
+from markovbn.network.network import (
+    AnyNetwork,
+    Choice,
+    Network,
+    check_network,
+    choices_of,
+    numbered_nodes,
+    regulators_of,
+    rules_of,
+)
+from markovbn.network.rule import Rule, pack_table
+from markovbn.network.subnetwork import drop_ignored
+
+if TYPE_CHECKING:
+    import igraph
+    import pandas as pd
+
+
+def effective_regulators(net: AnyNetwork) -> list[list[int]]:
+    """For each node, the sorted positions of the nodes that can change its next value."""
+    return [
+        sorted({read[i] for rule, read, _ in choices for i in essential(rule)})
+        for choices in choices_of(check_network(net))
+    ]
+
+
+def signed(choice: Choice) -> tuple[Choice, list[str]]:
+    """The same rule without the regulators that it ignores, and the sign of each of the others."""
+    rule, read, probability = choice
+    with suppress(TooLargeError):
+        matter = essential(rule)
+        rule = rule.restrict(dict.fromkeys(set(range(rule.arity)) - set(matter), 0))
+        read = tuple(read[i] for i in matter)
+    return Choice(rule, read, probability), signs(rule)
+
+
+def wiring_graph(net: AnyNetwork) -> igraph.Graph:
+    """The directed graph with an arrow from each regulator to its target.
+
+    A name that appears in a rule without affecting it gets no arrow. An input has a self-loop.
+    The vertices are in node order and carry the attribute "name". Each arrow has a "sign":
+    "positive", "negative", or "dual" if the regulator activates in some states and inhibits in
+    others.
+
+    Examples
+    --------
+    >>> import markovbn as mb
+    >>> graph = mb.wiring_graph(mb.parse("A, !B & (A | !A); B, 1"))
+    >>> graph.get_edgelist(), graph.es["sign"]
+    ([(1, 0)], ['negative'])
+    """
+    import igraph
+
+    arrows: dict[tuple[int, int], str] = {}
+    for target, choices in enumerate(choices_of(check_network(net))):
+        found = [(c.regulators, signs(c.rule, thorough=True), essential(c.rule)) for c in choices]
+        for source, sign in sorted((read[i], s[i]) for read, s, matter in found for i in matter):
+            other = arrows.setdefault((source, target), sign)
+            if other != sign:
+                arrows[source, target] = "unknown" if "unknown" in (other, sign) else "dual"
+    names, labels = {"name": list(net.nodes)}, {"sign": list(arrows.values())}
+    return igraph.Graph(
+        len(net.nodes), list(arrows), directed=True, vertex_attrs=names, edge_attrs=labels
+    )
+
+
+def excess(net: AnyNetwork) -> int:
+    """The number of arrows in `wiring_graph`, self-loops included, less the number of nodes.
+
+    Examples
+    --------
+    >>> import markovbn as mb
+    >>> mb.excess(mb.Network.from_successors([0, 3, 3, 2]))
+    2
+    """
+    return sum(map(len, effective_regulators(net))) - len(net.nodes)
+
+
+def sensitivity(net: AnyNetwork, *, method: str = "exact") -> float:
+    """The network's sensitivity: the mean of `node_sensitivity`. At 1 it is critical.
+
+    Examples
+    --------
+    >>> import markovbn as mb
+    >>> mb.sensitivity(mb.Network.from_successors([0, 3, 3, 2]))
+    1.5
+    """
+    values = _by_node(net, method)
+    return math.fsum(values) / len(values)
+
+
+def node_sensitivity(net: AnyNetwork, *, method: str = "exact") -> pd.Series:
+    """Each node's sensitivity, by name.
+
+    Parameters
+    ----------
+    net : Network or ProbabilisticNetwork
+        The rules of a probabilistic node are averaged by their probabilities.
+    method : {"exact", "bias"}
+        "exact" counts the inputs whose flip flips the node, averaged over all states.
+        "bias" is the paper's 2kp(1 - p), for a rule with k inputs that matter which is true in
+        a share p of the states: the expected sensitivity of a random rule of that kind.
+
+    Examples
+    --------
+    >>> import markovbn as mb
+    >>> mb.node_sensitivity(mb.Network.from_successors([0, 3, 3, 2]), method="bias").to_dict()
+    {'x1': 0.75, 'x2': 1.0}
+    """
+    import pandas as pd
+
+    return pd.Series(_by_node(net, method), pd.Index(net.nodes, name="node"), name="sensitivity")
+
+
+def _by_node(net: AnyNetwork, method: str) -> list[float]:
+    formulas = {"exact": _exact, "bias": _from_bias}
+    formula = formulas[check_choice("method", method, formulas)]
+    nodes = choices_of(check_network(net))
+    return [math.fsum(p * formula(rule) for rule, _, p in choices) for choices in nodes]
+
+
+def _exact(rule: Rule) -> float:
+    return math.fsum(influences(rule))
+
+
+def _from_bias(rule: Rule) -> float:
+    return 2 * len(essential(rule)) * bias(rule) * (1 - bias(rule))
+
+
+class Forcing(NamedTuple):
+    """The input at this value gives this output."""
+
+    input: str
+    value: int
+    output: int
+
+
+@dataclass(frozen=True, repr=False)
+class Canalisation:
+    """A rule's canalising inputs, layer by layer.
+
+    Attributes
+    ----------
+    inputs : tuple of str
+    layers : tuple of tuple of Forcing
+        The first layer has every input that can force the output. The second has those that can
+        once no input of the first does, and so on. A rule of one input is listed with value 1.
+    ignored : tuple of str
+        The inputs that never matter.
+    """
+
+    inputs: tuple[str, ...]
+    layers: tuple[tuple[Forcing, ...], ...]
+    ignored: tuple[str, ...]
+
+    @property
+    def depth(self) -> int:
+        """The number of inputs in all layers."""
+        return sum(map(len, self.layers))
+
+    @property
+    def is_canalising(self) -> bool:
+        """Whether some input can force the output. A constant rule is not canalising."""
+        return self.depth > 0
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether the rule is nested canalising: every input is in a layer."""
+        return self.depth == len(self.inputs) > 0
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a canalising input: its layer from 1, its value and the output it forces."""
+        import pandas as pd
+
+        rows = [(i, *forcing) for i, layer in enumerate(self.layers, 1) for forcing in layer]
+        return pd.DataFrame(rows, columns=["layer", *Forcing._fields])
+
+    def __repr__(self) -> str:
+        kind = "nested" if self.is_nested else "canalising" if self.depth else "not canalising"
+        return f"<Canalisation: {kind}, depth {self.depth} of {len(self.inputs)}>"
+
+
+def canalisation(rule: Any, node: str | None = None) -> Canalisation:
+    """Test a rule for canalisation. It is exact for any number of inputs.
+
+    Parameters
+    ----------
+    rule : Network or array_like of 0 and 1, shape (2^k,)
+        A network, or a truth table in the rows 00, 01, 10, 11, whose inputs are called x1 to xk.
+    node : str, optional
+        With a network, the node whose rule is meant.
+
+    Examples
+    --------
+    >>> found = canalisation([0, 0, 0, 1, 1, 1, 1, 1])  # x1 or (x2 and x3)
+    >>> found
+    <Canalisation: nested, depth 3 of 3>
+    >>> found.layers[0]
+    (Forcing(input='x1', value=1, output=1),)
+    """
+    function, inputs = _node_rule(rule, node) if isinstance(rule, Network) else _table(rule, node)
+    function, matter = drop_ignored(function)
+    names = [inputs[position] for position in matter]
+    ignored = tuple(name for name in inputs if name not in names)
+    layers = []
+    while forced := _forcing_values(function):
+        layers.append(tuple(Forcing(names[i], *pair) for i, pair in forced.items()))
+        function = function.restrict({i: 1 - value for i, (value, _) in forced.items()})
+        names = [name for i, name in enumerate(names) if i not in forced]
+    return Canalisation(tuple(inputs), tuple(layers), ignored)
+
+
+def _forcing_values(rule: Rule) -> dict[int, tuple[int, int]]:
+    """The value and the output of each canalising argument, in a rule where all matter."""
+    found = {}
+    for position in range(rule.arity):
+        for value in (0, 1):
+            rest = rule.restrict({position: value})
+            if not essential(rest):
+                found[position] = value, int(bias(rest))
+    return found
+
+
+def _node_rule(net: Network, node: str | None) -> tuple[Rule, Sequence[str]]:
+    if node is None:
+        raise InputError("name the node whose rule is to be tested")
+    if node not in net.nodes:
+        raise unknown_node(node, net.nodes)
+    position = net.nodes.index(node)
+    return rules_of(net)[position], [net.nodes[i] for i in regulators_of(net)[position]]
+
+
+def _table(table: Any, node: str | None) -> tuple[Rule, Sequence[str]]:
+    if node is not None:
+        raise InputError(f"a node's rule needs a deterministic Network, not {table!r}")
+    values = np.asarray(table, object)
+    k = max(0, values.size.bit_length() - 1)
+    if values.shape != (1 << k,) or not np.isin(values, (0, 1)).all():
+        raise InputError("a truth table must be a list of 1, 2, 4, 8, ... values, each 0 or 1")
+    return Rule.from_table(k, pack_table(values)), numbered_nodes(k)

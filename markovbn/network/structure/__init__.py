@@ -1,1 +1,0 @@
-"""What the rules alone say: influences, wiring, sensitivity and canalisation."""

@@ -1,1 +1,0 @@
-"""Pictures of graphs: the states of a chain, and the switches between its basins."""

@@ -1,1 +1,0 @@
-"""Tests of whether a series can bear an estimate out."""

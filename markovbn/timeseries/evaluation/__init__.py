@@ -1,1 +1,0 @@
-"""Estimators scored against the exact values, on simulated experiments."""

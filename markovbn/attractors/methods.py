@@ -243,15 +243,16 @@ class Request:
 
     def _symbolic(self, chain: SynchronousChain, start: CheckedStart | None) -> Basins:
         from markovbn.attractors.symbolic.method import symbolic_basins
-        from markovbn.attractors.symbolic.process import Patience
 
         unlimited = self.time_limit is None and self.method == "auto"
-        patience = Patience(
-            for_extras=self.time_limit is not None and not self.fallback,
-            gives_up=self.fallback or unlimited,
-        )
         with time_budget(DEFAULT_SECONDS if unlimited else None):
-            return symbolic_basins(chain.network, start, patience, self.transients)
+            return symbolic_basins(
+                chain.network,
+                start,
+                self.transients,
+                extras_get_all_time=self.time_limit is not None and not self.fallback,
+                give_up_early=self.fallback or unlimited,
+            )
 
     def _sample(self) -> Basins:
         from markovbn.attractors.sampling.method import sampled_basins

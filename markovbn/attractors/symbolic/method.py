@@ -40,11 +40,17 @@ _FEW_STATES = 1 << 16
 
 
 def symbolic_basins(
-    net: Network, start: CheckedStart | None, patience: Patience, transients: bool = True
+    net: Network,
+    start: CheckedStart | None,
+    transients: bool = True,
+    *,
+    extras_get_all_time: bool = False,
+    give_up_early: bool = False,
 ) -> Basins:
     """The exact basins. The transient times are NaN if they alone are out of reach or unwanted."""
     if not is_installed():
         raise MissingExtraError("the symbolic method uses decision diagrams", advice=INSTALL)
+    patience = Patience(extras_get_all_time, give_up_early)
     began, seconds = time.monotonic(), current_deadline().allowed
     whole: Census | None = None
     if start is None:

@@ -15,11 +15,10 @@ from markovbn._runtime.types import Indices, Rows
 from markovbn.chain.base import Scheme
 from markovbn.chain.start import Start, product_start
 from markovbn.errors import InputError
-from markovbn.network.network import Network, choices_of, regulators_of, rules_of
-from markovbn.network.rule import COPY
+from markovbn.network.network import Network
 from markovbn.network.start import Factor, ProductStart
 from markovbn.network.states import index_to_bits, keys_of
-from markovbn.network.subnetwork import drop_ignored, reduce_network
+from markovbn.network.subnetwork import Subnetwork
 
 
 class StartDesign(NamedTuple):
@@ -56,10 +55,10 @@ class StartDesign(NamedTuple):
         given = {place[name]: value for name, value in product.certain.items()}
         unsure = [([*map(place.__getitem__, f.nodes)], f) for f in product.factors if f.states[1:]]
         drawn = {node for nodes, _ in unsure for node in nodes}
-        steady = {node for node, rules in enumerate(choices_of(net)) if _keeps(node, rules)}
-        idle = set(np.flatnonzero(scheme.update_odds == 0).tolist())
-        deciding = deciding_nodes(net) if isinstance(net, Network) and not idle else set(range(n))
-        steady |= idle
+        structure = scheme.structure()
+        steady, deciding = set(structure.inputs), set(range(n))
+        if isinstance(net, Network) and scheme.update_odds.all():
+            deciding = set(structure.spread()[0].core().positions)
         room = math.log(2) * len(deciding - steady | drawn & steady)
         on = np.full(n, 0.5)
         for names, states, probabilities in product.factors:
@@ -106,13 +105,8 @@ class StartDesign(NamedTuple):
 
 
 def deciding_nodes(net: Network) -> set[int]:
-    """Nodes whose values tell the attractors apart. Wide rules are taken to use all they read."""
-    if all(rule.has_cheap_table for rule in rules_of(net)):
-        return set(reduce_network(net).relevant)
-    nodes = set(range(len(net.nodes)))
-    while (read := set().union(*(regulators_of(net)[node] for node in nodes))) != nodes:
-        nodes = read
-    return nodes
+    """Nodes whose values tell the attractors apart."""
+    return set(Subnetwork.of(net).spread()[0].core().positions)
 
 
 def sampled_start(nodes: tuple[str, ...], start: Start) -> ProductStart:
@@ -123,14 +117,3 @@ def sampled_start(nodes: tuple[str, ...], start: Start) -> ProductStart:
             f"not from a list of other than {len(nodes)} numbers"
         )
     return product
-
-
-def _keeps(node: int, rules: Any) -> bool:
-    """Whether every rule copies the node, however it is written, unless it is very wide."""
-    for rule, read, _ in rules:
-        if node not in read or not rule.has_cheap_table:
-            return False
-        plain, matter = drop_ignored(rule)
-        if plain != COPY or read[matter[0]] != node:
-            return False
-    return True

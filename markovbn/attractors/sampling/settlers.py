@@ -20,65 +20,32 @@ from __future__ import annotations
 import math
 import time
 from collections import Counter
-from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from markovbn._runtime.types import Floats, Indices, Rows, Words
+from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.absorption.solver import Listed, reachable_attractors
 from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.result import UNLISTED
 from markovbn.attractors.symbolic.process import recurrent_states
 from markovbn.chain.base import Scheme
-from markovbn.chain.kernels import ONES
-from markovbn.chain.program import compile_rules
+from markovbn.chain.schemes.synchronous import Synchronous
 from markovbn.chain.traps import Subspace, Traps
-from markovbn.chain.walking import kernels
+from markovbn.chain.walking.cycles import (
+    MAX_WINDOW,
+    TOO_LARGE,
+    UNSETTLED,
+    Ends,
+    cycle_states,
+    find_cycles,
+)
 from markovbn.chain.walking.walker import (
-    START_WORDS,
     Walker,
-    blocks,
-    in_calls,
-    step_work,
 )
 from markovbn.errors import TooLargeError
-from markovbn.network.network import Network, regulators_of, rules_of
-from markovbn.network.states import ints_to_rows, keys_of, look_up, row_to_int, to_rows, to_words
-
-# In place of a length: no attractor was shown to be reached, or one too large to list was.
-UNSETTLED, TOO_LARGE = 0, -1
-
-
-class Ends(NamedTuple):
-    """Where trajectories ended.
-
-    Attributes
-    ----------
-    states : Rows
-        The smallest state of each one's attractor, or of its trap space if it is `TOO_LARGE`.
-    lengths : ndarray of int
-    steps : ndarray of float
-        The transient time; NaN if it is not known.
-    """
-
-    states: Rows
-    lengths: Indices
-    steps: Floats
-
-    @classmethod
-    def unknown(cls, starts: Rows) -> Ends:
-        """Nothing has settled yet."""
-        return cls(starts.copy(), np.zeros(len(starts), np.int64), np.full(len(starts), np.nan))
-
-    def labelled(self) -> tuple[Indices, Rows, Indices]:
-        """Each trajectory's attractor or -1, and the attractors' states and lengths in order."""
-        settled = np.flatnonzero(self.lengths != UNSETTLED)
-        keys = keys_of(self.states[settled])
-        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-        labels = np.full(len(self.lengths), -1)
-        labels[settled] = inverse
-        return labels, self.states[settled[first]], self.lengths[settled[first]]
+from markovbn.network.network import Network
+from markovbn.network.states import ints_to_rows, keys_of, look_up, row_to_int
 
 
 class Settler(Protocol):
@@ -112,86 +79,24 @@ def worth_listing(weights: Floats, lengths: Indices, n: int, n_bytes: int) -> In
     return np.sort(heaviest[np.cumsum(lengths[heaviest]) <= room])
 
 
-# The first window lets most lanes arrive, and the second sees them return.
-_FIRST_WINDOWS = (32, 32)
-_GROWTH = 4
-MAX_WINDOW = 1 << 17
-
-
 class CycleSettler:
     """The `Settler` of a synchronous network. It finds cycles of up to `longest` states."""
 
     def __init__(self, net: Network, longest: int = MAX_WINDOW) -> None:
-        self._nodes, self._n = net.nodes, len(net.nodes)
-        self._program = compile_rules(self._n, zip(rules_of(net), regulators_of(net), strict=True))
-        self._step_work = step_work(self._program)
-        self._windows = list(_FIRST_WINDOWS)
-        while self._windows[-1] < longest:
-            self._windows.append(_GROWTH * self._windows[-1])
+        self._nodes, self._walker, self._longest = net.nodes, Walker(Synchronous(net)), longest
         self.work = self.overhead = 0
 
     def settle(self, starts: Rows, until: float = math.inf, timed: bool = True) -> Ends:
-        ends = Ends.unknown(starts)
-        lanes, states = np.arange(len(starts)), starts.copy()
-        for window in self._windows:
-            for block in blocks(len(lanes)):
-                mine = lanes[block]
-                states[mine], ends.states[mine], lengths = self._return(states[mine], window, until)
-                ends.lengths[mine] = lengths
-                arrived = mine[lengths > 0]
-                if timed and len(arrived):
-                    ends.steps[arrived] = self._transients(starts[arrived], ends.lengths[arrived])
-            lanes = lanes[ends.lengths[lanes] == 0]
-            if not len(lanes) or time.monotonic() > until:
-                break
+        budget = self._walker.budget
+        ends = find_cycles(self._walker, starts, until, timed, self._longest)
+        self.work += int(budget.work)
+        self.overhead += int(budget.overhead)
+        budget.work = budget.overhead = 0
         return ends
 
     def attractors(self, states: Rows, lengths: Indices) -> Attractors:
-        offsets = np.concatenate([[0], np.cumsum(lengths)])
-        table = np.zeros((offsets[-1], states.shape[1]), np.uint8)
-        # Cycles of about the same length run together.
-        scale = np.log2(lengths).astype(np.int64) // 4
-        for group in (np.flatnonzero(scale == value) for value in np.unique(scale)):
-            for mine in (group[block] for block in blocks(len(group))):
-                rows = self._load(states[mine])
-                arrays = *self._program[:2], rows, self._n, offsets[mine], lengths[mine], table
-                work = self._step_work * rows.shape[1] + self._n * len(mine)
-                in_calls(partial(kernels.record, *arrays), int(lengths[mine].max()), work)
-        return Attractors(self._nodes, table, offsets)
-
-    def _load(self, states: Rows) -> Words:
-        words = to_words(states, self._n)
-        rows = self._program.workspace(words.shape[1])
-        rows[1 : 1 + self._n] = words
-        return rows
-
-    def _return(self, states: Rows, window: int, until: float) -> tuple[Rows, Rows, Indices]:
-        """The states after a window, the least ones in it, and the time to return or 0."""
-        rows, count = self._load(states), len(states)
-        current, width = rows[1 : 1 + self._n], rows.shape[1]
-        least, times = current.copy(), np.zeros(64 * width, np.int64)
-        arrays = *self._program[:2], rows, current.copy(), least, np.full(width, ONES), times
-        # The transient times of the lanes that return take as long again, and more.
-        stop = until if window == _FIRST_WINDOWS[0] else (until + time.monotonic()) / 2
-
-        def run(first: int, last: int) -> bool:
-            return kernels.seek_return(*arrays, first, last) or time.monotonic() > stop
-
-        steps = in_calls(run, window, self._step_work * (width + START_WORDS))
-        steps = int(times.max()) if times.all() else steps
-        self.work += self._step_work * width * steps
-        self.overhead += self._step_work * START_WORDS * steps
-        return to_rows(current, count), to_rows(least, count), times[:count]
-
-    def _transients(self, starts: Rows, lengths: Indices) -> Indices:
-        ahead, behind = self._load(starts), self._load(starts)
-        width = ahead.shape[1]
-        delays, times = np.pad(lengths, (0, -len(lengths) % 64), "edge"), np.zeros(64 * width, int)
-        arrays = *self._program[:2], ahead, behind, self._n, delays, np.full(width, ONES), times
-        work = 2 * self._step_work * (width + START_WORDS)
-        in_calls(partial(kernels.seek_meeting, *arrays), sum(self._windows), work)
-        self.work += 2 * self._step_work * width * int(times.max())
-        return (times - delays)[: len(starts)]
+        table = cycle_states(self._walker, states, lengths)
+        return Attractors(self._nodes, table, np.concatenate([[0], np.cumsum(lengths)]))
 
 
 class SettlingLocator:

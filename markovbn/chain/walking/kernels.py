@@ -33,100 +33,33 @@ from markovbn._runtime.types import Floats, Rows, Words
 from markovbn.chain.kernels import ONE, ONES, ZERO, Code, run_program, run_span
 
 
+class Rules(NamedTuple):
+    """A `Program`, in which node i has the rules ``first_rule[i]:first_rule[i + 1]``."""
+
+    code: Code
+    tables: Words
+    first_rule: Code
+
+
 @kernel
-def seek_return(
-    code: Code,
-    tables: Words,
-    rows: Words,
-    mark: Words,
-    least: Words,
-    open_lanes: Words,
-    times: Code,
-    first: int,
-    last: int,
-) -> bool:
-    """Note the time at which each lane is back at its `mark`, and the `least` state it passed."""
-    n, width = mark.shape
-    flags = np.empty((3, width), np.uint64)
-    apart, decided, smaller = flags[0], flags[1], flags[2]
-    for time in range(first, last):
-        run_program(code, tables, rows)
-        flags.fill(ZERO)
+def take_steps(rules: Rules, rows: Words, steps: int) -> None:
+    """Move the states in `rows` so many synchronous steps on, by the first rule of each node."""
+    n = len(rules.first_rule) - 1
+    for _ in range(steps):
+        run_program(rules.code, rules.tables, rows)
         for node in range(n):
-            for w in range(width):
-                value = rows[1 + n + node, w]
-                rows[1 + node, w] = value
-                apart[w] |= value ^ mark[node, w]
-                differs = value ^ least[node, w]
-                smaller[w] |= differs & ~decided[w] & ~value
-                decided[w] |= differs
-                least[node, w] ^= differs & smaller[w]
-        if close_lanes(open_lanes, apart, times, time + 1):
-            return True
-    return False
-
-
-@kernel
-def seek_meeting(
-    code: Code,
-    tables: Words,
-    ahead: Words,
-    behind: Words,
-    n: int,
-    delays: Code,
-    open_lanes: Words,
-    times: Code,
-    first: int,
-    last: int,
-) -> bool:
-    """Note the time at which each lane meets a copy of itself that set out `delays` steps later."""
-    width, longest = len(open_lanes), delays.max()
-    flags = np.empty((3, width), np.uint64)
-    apart, moving, ready = flags[0], flags[1], flags[2]
-    _waited(delays, first, ready)
-    for time in range(first, last):
-        for w in range(width):
-            moving[w] = ready[w]
-        if time < longest:
-            _waited(delays, time + 1, ready)
-        run_program(code, tables, ahead)
-        run_program(code, tables, behind)
-        for w in range(width):
-            apart[w] = ~ready[w]
-        for node in range(1, n + 1):
-            for w in range(width):
-                ahead[node, w] = ahead[n + node, w]
-                behind[node, w] ^= (behind[node, w] ^ behind[n + node, w]) & moving[w]
-                apart[w] |= ahead[node, w] ^ behind[node, w]
-        if close_lanes(open_lanes, apart, times, time + 1):
-            return True
-    return False
-
-
-@kernel
-def record(
-    code: Code,
-    tables: Words,
-    rows: Words,
-    n: int,
-    offsets: Code,
-    lengths: Code,
-    states: Rows,
-    first: int,
-    last: int,
-) -> bool:
-    """Write each lane's first `lengths` states into the zeroed `states`, from its offset on."""
-    for time in range(first, last):
-        for lane in range(len(lengths)):
-            if time < lengths[lane]:
-                for node in range(n):
-                    value = rows[1 + node, lane >> 6] >> np.uint64(lane & 63) & ONE
-                    states[offsets[lane] + time, node >> 3] |= value << np.uint64(7 - (node & 7))
-        run_program(code, tables, rows)
-        for node in range(1, n + 1):
+            result = 1 + n + rules.first_rule[node]
             for w in range(rows.shape[1]):
-                rows[node, w] = rows[n + node, w]
-    return False
+                rows[1 + node, w] = rows[result, w]
+
+
+@subkernel
+def lanes_at(times: Code, w: int, time: int) -> np.uint64:
+    """The lanes of word `w` whose entry in `times` is `time`."""
+    word, own = ZERO, times[64 * w : 64 * w + 64]
+    for i in range(64):
+        word |= np.uint64(own[i] == time) << np.uint64(i)
+    return word
 
 
 @subkernel
@@ -135,26 +68,6 @@ def note_time(lanes: np.uint64, word: int, times: Code, time: int) -> None:
     while lanes:
         times[64 * word + popcount(~lanes & (lanes - ONE))] = time
         lanes &= lanes - ONE
-
-
-@subkernel
-def close_lanes(open_lanes: Words, apart: Words, times: Code, time: int) -> bool:
-    """Close the lanes that are not `apart`, at `time`; return whether all are closed."""
-    remaining = ZERO
-    for w in range(len(open_lanes)):
-        note_time(open_lanes[w] & ~apart[w], w, times, time)
-        open_lanes[w] &= apart[w]
-        remaining |= open_lanes[w]
-    return remaining == ZERO
-
-
-@subkernel
-def _waited(delays: Code, time: int, lanes: Words) -> None:
-    for w in range(len(lanes)):
-        word = ZERO
-        for lane in range(64):
-            word |= np.uint64(delays[64 * w + lane] <= time) << np.uint64(lane)
-        lanes[w] = word
 
 
 @kernel

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from markovbn._runtime.limits import current_deadline, running_until
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Rows, Words
 from markovbn.chain.base import Scheme
@@ -56,6 +57,26 @@ class Walker:
         self.takeover = np.concatenate([node / np.cumsum(node) for node in odds])
         draws = 64 * bool(len(scheme.draw_odds)) + 8 * (len(self.rule_odds) - self.n)
         self.step_work = step_work(self.program) + _DRAW_WORK * draws
+        self.rules = kernels.Rules(self.program.code, self.program.tables, self.first_rule)
+        self.budget = Budget()
+
+    def advance(self, states: Rows, steps: int, interruptible: bool = True) -> Rows:
+        """The states after so many synchronous steps without noise.
+
+        A node with several rules uses its first, which gives one of the possible trajectories. If
+        `interruptible`, this raises `TooLargeError` once the enclosing `time_budget` is used up.
+        A tiny job runs in the interpreter, and so waits for no compilation.
+        """
+        moved, deadline = np.empty(states.shape, np.uint8), current_deadline()
+        for block in blocks(len(states), 4 * _BLOCK_LANES):
+            rows = self.load(states[block])
+            run = kernels.take_steps.for_steps(steps * len(self.rules.code) * rows.shape[1])
+            for first, last in pieces(steps, self.step_work * (rows.shape[1] + START_WORDS)):
+                if interruptible:
+                    deadline.require(task="following the trajectories")
+                run(self.rules, rows, last - first)
+            moved[block] = to_rows(rows[1 : 1 + self.n], len(moved[block]))
+        return moved
 
     def walk(
         self, starts: Rows, steps: int, rng: np.random.Generator, until: float = math.inf
@@ -87,14 +108,15 @@ class Walker:
         )
         return keep, change
 
-    def _load(self, states: Rows) -> Words:
+    def load(self, states: Rows) -> Words:
+        """A workspace of the program that holds `states`, one in each lane."""
         rows = self.program.workspace(-(-len(states) // 64))
         rows[1 : 1 + self.n] = to_words(states, self.n)
         return rows
 
     def _disagreements(self, states: Rows) -> Words:
         """For each rule, the lanes in which it differs from its node's value."""
-        rows, n = self._load(states), self.n
+        rows, n = self.load(states), self.n
         kernels.evaluate(*self.program[:2], rows)
         values = np.repeat(rows[1 : 1 + n], np.diff(self.first_rule), axis=0)
         return values ^ rows[1 + n : 1 + n + len(values)]
@@ -102,7 +124,7 @@ class Walker:
     def _walk_block(
         self, starts: Rows, steps: int, rng: np.random.Generator, until: float
     ) -> Walked:
-        rows, count = self._load(starts), len(starts)
+        rows, count = self.load(starts), len(starts)
         current, width = rows[1 : 1 + self.n], rows.shape[1]
         moved, last_move = np.zeros_like(current), np.zeros(64 * width, np.int64)
         stream = rng.integers(0, 2**64, 1, np.uint64)
@@ -152,9 +174,15 @@ def step_work(program: Program) -> int:
     return len(program.code) // 3 + 16 * len(program.tables) // 2 + 4 * program.n
 
 
-def blocks(count: int) -> Iterator[slice]:
+def blocks(count: int, size: int = _BLOCK_LANES) -> Iterator[slice]:
     """The lanes that run together."""
-    return (slice(first, first + _BLOCK_LANES) for first in range(0, count, _BLOCK_LANES))
+    return (slice(first, first + size) for first in range(0, count, size))
+
+
+def pieces(steps: int, work: int) -> Iterator[tuple[int, int]]:
+    """The steps at which each call of a kernel begins and ends, if a step takes `work`."""
+    size = max(1, threshold(_CALL_WORK, "small blocks", 1 << 16) // work)
+    return ((first, min(steps, first + size)) for first in range(0, steps, size))
 
 
 def in_calls(run: Callable[[int, int], object], steps: int, work: int) -> int:
@@ -167,3 +195,55 @@ def in_calls(run: Callable[[int, int], object], steps: int, work: int) -> int:
         if run(first, min(steps, first + piece)):
             return min(steps, first + piece)
     return steps
+
+
+# Work is counted in word operations, a clock that is the same on every machine.
+WORK_A_SECOND = 3e9
+DEFAULT_WORK = 45 * WORK_A_SECOND
+
+
+class Exhausted(Exception):
+    """The budget ran out. What was under way is dropped: its quick lanes are no fair sample."""
+
+
+class Budget:
+    """The time limit if there is one, and `steps` if they are given; else a fixed amount of work.
+
+    Attributes
+    ----------
+    work, overhead, simulated : float
+        The word operations so far, as a `Settler` counts them, and the steps of all runs, skipped
+        ones included.
+    most, until : float
+        The work and the `time.monotonic` at which `Exhausted` is raised.
+    """
+
+    def __init__(self, steps: int | None = None, default: float = DEFAULT_WORK) -> None:
+        self.steps, self._default = steps, default
+        self.work = self.overhead = self.simulated = 0.0
+        self.allow(1.0)
+
+    def allow(self, share: float, at_least: float = 0.0) -> None:
+        """From now on, stop at this share of the time that is left, or of the fixed work.
+
+        The time is `at_least` so many seconds.
+        """
+        self.until = max(running_until(share), time.monotonic() + at_least)
+        unlimited = self.steps is None and math.isinf(self.until)
+        self.most = self.work + self.overhead + share * self._default if unlimited else math.inf
+
+    @property
+    def left(self) -> float:
+        """About how much work is left, on one core."""
+        work = self.most - self.work - self.overhead
+        return min(work, WORK_A_SECOND * (self.until - time.monotonic()))
+
+    @property
+    def steps_left(self) -> float:
+        """Infinite unless `steps` were given."""
+        return math.inf if self.steps is None else self.steps - self.simulated
+
+    def check(self, coming: float = 0.0) -> None:
+        """Raise `Exhausted` if the time is up, or the work with what is `coming`."""
+        if self.work + self.overhead + coming > self.most or time.monotonic() > self.until:
+            raise Exhausted

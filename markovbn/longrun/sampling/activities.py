@@ -20,7 +20,8 @@ from markovbn.attractors.sampling.design import StartDesign
 from markovbn.chain.base import Scheme
 from markovbn.chain.noise import Noise
 from markovbn.chain.start import Start
-from markovbn.chain.walking.jumper import DEFAULT_WORK, Budget, Exhausted, Jumper
+from markovbn.chain.walking.jumper import Jumper
+from markovbn.chain.walking.walker import DEFAULT_WORK, Budget, Exhausted
 from markovbn.errors import TooLargeError
 from markovbn.longrun.followers import forgetting_times
 from markovbn.longrun.sampling.core import Core

@@ -15,7 +15,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from markovbn._runtime.types import Floats, Indices
-from markovbn.chain.walking.jumper import Budget, Exhausted
+from markovbn.chain.walking.walker import Budget, Exhausted
 from markovbn.longrun.sampling.core import Core, Labeller
 from markovbn.longrun.sampling.runs import BLOCKS, Runs
 from markovbn.stats import jackknife

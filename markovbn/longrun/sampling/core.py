@@ -22,8 +22,8 @@ from markovbn.attractors.sampling.settlers import UNSETTLED
 from markovbn.chain.base import Scheme
 from markovbn.chain.noise import Noise
 from markovbn.chain.start import Start
-from markovbn.chain.walking.jumper import Budget, Jumper
-from markovbn.chain.walking.walker import sweep_of
+from markovbn.chain.walking.jumper import Jumper
+from markovbn.chain.walking.walker import Budget, sweep_of
 from markovbn.network.states import index_to_bits
 
 

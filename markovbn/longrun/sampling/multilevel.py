@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovbn._runtime.types import Floats, Indices, Rows
-from markovbn.chain.walking.jumper import Budget, Exhausted
+from markovbn.chain.walking.walker import Budget, Exhausted
 from markovbn.longrun.sampling.census import Comparison
 from markovbn.longrun.sampling.core import Core, Labeller
 from markovbn.longrun.sampling.runs import BLOCKS, Runs

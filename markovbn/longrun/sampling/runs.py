@@ -33,7 +33,8 @@ from markovbn.attractors.sampling.settlers import Settler, worth_listing
 from markovbn.chain.base import Scheme
 from markovbn.chain.noise import Noise
 from markovbn.chain.traps import Traps
-from markovbn.chain.walking.jumper import Budget, Exhausted, Jumper
+from markovbn.chain.walking.jumper import Jumper
+from markovbn.chain.walking.walker import Budget, Exhausted
 from markovbn.longrun.sampling.core import Core, Labeller
 from markovbn.network.states import ints_to_rows, row_to_int
 from markovbn.stats.mixing import have_mixed

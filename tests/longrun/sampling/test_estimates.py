@@ -183,7 +183,7 @@ def test_seeds_and_refusals():
     for model, options, cause in [
         (net, {"steps": 10}, "steps"),
         (net, {"time_limit": -1}, "time_limit"),
-        (net, {"known": first.basins, "update": "asynchronous"}, "same model"),
+        (net, {"known": first.basins, "update": "asynchronous"}, "this model and update"),
         (net, {"known": first.basins, "start": {"CycD": 1}}, "and start"),
         (mb.MatrixChain([[1, 0], [0, 1]], nodes=["A"]), {}, "needs a network"),
     ]:

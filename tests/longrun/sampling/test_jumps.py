@@ -4,7 +4,8 @@ import pytest
 import markovbn as mb
 from markovbn.chain.noise import Noise
 from markovbn.chain.schemes import make_scheme
-from markovbn.chain.walking.jumper import Budget, Exhausted, Jumper
+from markovbn.chain.walking.jumper import Jumper
+from markovbn.chain.walking.walker import Budget, Exhausted
 from markovbn.network.states import bits_to_index, index_to_bits
 from tests.random_chains import mixture
 from tests.reference import dense_perturbed

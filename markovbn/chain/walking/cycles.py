@@ -1,0 +1,226 @@
+"""The cycles that the trajectories of a deterministic network reach, found without storing them.
+
+As in Brent's method, a trajectory marks its state and waits for a window of steps to come back to
+it. If it does, the mark lies on its cycle, the wait is the cycle's length, and the smallest state
+on the way names the cycle. The trajectories that do not come back are gathered, and go on with a
+longer window. So the time is a few times the transient plus the length, for 64 trajectories at
+once, and the memory is a few states for each.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from markovbn._runtime.jit import kernel, subkernel
+from markovbn._runtime.types import Floats, Indices, Rows, Words
+from markovbn.chain.kernels import ONE, ONES, ZERO, run_program
+from markovbn.chain.walking.kernels import Rules, lanes_at, lowest
+from markovbn.chain.walking.walker import START_WORDS, Walker, blocks, pieces
+from markovbn.network.states import keys_of, to_rows
+
+# In place of a length: no attractor was shown to be reached, or one too large to list was.
+UNSETTLED, TOO_LARGE = 0, -1
+# The first window is used twice: most trajectories arrive in one, and are seen to return in the
+# next. Each later window is so many times longer. Round numbers, which affect only the time.
+_FIRST_WINDOW, _GROWTH = 32, 4
+# The longest cycle that is sought by default. It bounds the time spent on a chaotic network.
+MAX_WINDOW = 1 << 17
+
+
+class Ends(NamedTuple):
+    """Where trajectories ended.
+
+    Attributes
+    ----------
+    states : Rows
+        The smallest state of each one's attractor, or of its trap space if it is `TOO_LARGE`.
+    lengths : ndarray of int
+        The number of states of that attractor, or else `UNSETTLED` or `TOO_LARGE`.
+    steps : ndarray of float
+        The transient time; NaN if it is not known.
+    """
+
+    states: Rows
+    lengths: Indices
+    steps: Floats
+
+    @classmethod
+    def unknown(cls, starts: Rows) -> Ends:
+        """Nothing has settled yet."""
+        return cls(starts.copy(), np.zeros(len(starts), np.int64), np.full(len(starts), np.nan))
+
+    def labelled(self) -> tuple[Indices, Rows, Indices]:
+        """Each trajectory's attractor or -1, and the attractors' states and lengths in order."""
+        settled = np.flatnonzero(self.lengths != UNSETTLED)
+        keys = keys_of(self.states[settled])
+        _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        labels = np.full(len(self.lengths), -1)
+        labels[settled] = inverse
+        return labels, self.states[settled[first]], self.lengths[settled[first]]
+
+
+def find_cycles(
+    walker: Walker, starts: Rows, until: float, timed: bool = True, longest: int = MAX_WINDOW
+) -> Ends:
+    """Follow each start to its cycle, and find its transient time too if `timed`.
+
+    A start stays `UNSETTLED` if no window of up to about `longest` steps sees it return, or if
+    `time.monotonic` passes `until` first. Nothing is raised then.
+    """
+    windows = [_FIRST_WINDOW, _FIRST_WINDOW]
+    while windows[-1] < longest:
+        windows.append(_GROWTH * windows[-1])
+    ends, states, pending = Ends.unknown(starts), starts.copy(), np.arange(len(starts))
+    for window in windows:
+        for block in blocks(len(pending)):
+            mine = pending[block]
+            # Half of the time is kept for the transient times, which take at least as long again.
+            stop = until if window == _FIRST_WINDOW else (until + time.monotonic()) / 2
+            found = _returns(walker, states[mine], window, stop)
+            states[mine], ends.states[mine], ends.lengths[mine] = found
+            arrived = mine[ends.lengths[mine] > 0]
+            if timed and len(arrived):
+                ends.steps[arrived] = _transients(walker, starts[arrived], ends.lengths[arrived])
+        pending = pending[ends.lengths[pending] == UNSETTLED]
+        if not len(pending) or time.monotonic() > until:
+            break
+    return ends
+
+
+def cycle_states(walker: Walker, firsts: Rows, lengths: Indices) -> Rows:
+    """The states of each cycle in turn, in time order from its state in `firsts`.
+
+    For a longest cycle of L states, every √L-th state of each cycle is found first. The gaps
+    between those are then filled side by side, so there are only 2√L calls of the kernel. The time
+    is that of two turns of each cycle. No deadline interrupts it.
+    """
+    offsets, longest = np.cumsum(lengths) - lengths, int(lengths.max(initial=1))
+    table, stride = np.repeat(firsts, lengths, axis=0), math.isqrt(longest)
+    for place in range(stride, longest, stride):
+        rows = offsets[lengths > place] + place
+        table[rows] = walker.advance(table[rows - stride], stride, interruptible=False)
+    places = np.arange(len(table)) - np.repeat(offsets, lengths)
+    rows = np.flatnonzero(places % stride == 0)
+    for _ in range(1, stride):
+        rows = rows[rows + 1 < len(table)] + 1
+        rows = rows[places[rows] > 0]
+        table[rows] = walker.advance(table[rows - 1], 1, interruptible=False)
+    return table
+
+
+def _returns(walker: Walker, states: Rows, window: int, until: float) -> tuple[Rows, Rows, Indices]:
+    """The states after a window, the smallest ones in it, and the time to return, or else 0."""
+    rows, count = walker.load(states), len(states)
+    current, width = rows[1 : 1 + walker.n], rows.shape[1]
+    mark, least = current.copy(), current.copy()
+    seeking, times = np.full(width, ONES), np.zeros(64 * width, np.int64)
+    for first, last in pieces(window, walker.step_work * (width + START_WORDS)):
+        _seek_return(walker.rules, rows, mark, least, seeking, times, first, last)
+        if not seeking.any() or time.monotonic() > until:
+            break
+    steps = last if seeking.any() else int(times.max())
+    walker.budget.work += walker.step_work * width * steps
+    walker.budget.overhead += walker.step_work * START_WORDS * steps
+    return to_rows(current, count), to_rows(least, count), times[:count]
+
+
+def _transients(walker: Walker, starts: Rows, lengths: Indices) -> Indices:
+    """The steps from each start to its cycle, whose length is known.
+
+    A copy of the trajectory sets out one length later. The two are in the same state exactly from
+    the step in which the copy enters the cycle.
+    """
+    ahead, behind = walker.load(starts), walker.load(starts)
+    width, delays = ahead.shape[1], np.pad(lengths, (0, -len(lengths) % 64), "edge")
+    seeking, times = np.full(width, ONES), np.zeros(64 * width, np.int64)
+    moving = np.zeros(width, np.uint64)
+    for first, last in pieces(1 << 62, 2 * walker.step_work * (width + START_WORDS)):
+        if _seek_meeting(walker.rules, ahead, behind, delays, moving, seeking, times, first, last):
+            break
+    walker.budget.work += 2 * walker.step_work * width * int(times.max())
+    return (times - delays)[: len(starts)]
+
+
+@kernel
+def _seek_return(
+    rules: Rules,
+    rows: Words,
+    mark: Words,
+    least: Words,
+    seeking: Words,
+    times: Indices,
+    first: int,
+    last: int,
+) -> None:
+    """Note the step in which each lane is back at its `mark`, and the `least` state that it passed.
+
+    States are compared node by node: the first node in which they differ has `decided`.
+    """
+    n, width = mark.shape
+    flags = np.empty((3, width), np.uint64)
+    apart, decided, smaller = flags[0], flags[1], flags[2]
+    for step in range(first + 1, last + 1):
+        run_program(rules.code, rules.tables, rows)
+        flags.fill(ZERO)
+        for node in range(n):
+            for w in range(width):
+                value = rows[1 + n + node, w]
+                rows[1 + node, w] = value
+                apart[w] |= value ^ mark[node, w]
+                differs = value ^ least[node, w]
+                smaller[w] |= differs & ~decided[w] & ~value
+                decided[w] |= differs
+                least[node, w] ^= differs & smaller[w]
+        if _note_arrivals(seeking, apart, times, step):
+            break
+
+
+@kernel
+def _seek_meeting(
+    rules: Rules,
+    ahead: Words,
+    behind: Words,
+    delays: Indices,
+    moving: Words,
+    seeking: Words,
+    times: Indices,
+    first: int,
+    last: int,
+) -> bool:
+    """Note the step in which each lane meets its copy, which is `moving` after `delays` steps.
+
+    Returns whether all have met.
+    """
+    n, apart = len(rules.first_rule) - 1, np.empty_like(seeking)
+    for step in range(first + 1, last + 1):
+        run_program(rules.code, rules.tables, ahead)
+        run_program(rules.code, rules.tables, behind)
+        apart.fill(ZERO)
+        for node in range(1, n + 1):
+            for w in range(len(apart)):
+                ahead[node, w] = ahead[n + node, w]
+                behind[node, w] ^= (behind[node, w] ^ behind[n + node, w]) & moving[w]
+                apart[w] |= ahead[node, w] ^ behind[node, w]
+        for w in range(len(apart)):
+            if ~moving[w]:
+                moving[w] |= lanes_at(delays, w, step)
+                apart[w] |= ~moving[w]
+        if _note_arrivals(seeking, apart, times, step):
+            return True
+    return False
+
+
+@subkernel
+def _note_arrivals(seeking: Words, apart: Words, times: Indices, step: int) -> bool:
+    """The lanes that are no longer `apart` stop `seeking` at `step`. Returns whether all have."""
+    for w in range(len(seeking)):
+        arrived = seeking[w] & ~apart[w]
+        seeking[w] ^= arrived
+        while arrived:
+            times[64 * w + lowest(arrived)] = step
+            arrived &= arrived - ONE
+    return not seeking.any()

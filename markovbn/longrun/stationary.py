@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from dataclasses import replace
 
-from markovbn._runtime.checks import Seed, check_choice, check_flag
+from markovbn._runtime.checks import Seed, check_choice, check_flag, make_rng
 from markovbn._runtime.limits import DEFAULT_SECONDS, EXACT_SHARE, Limits, memory_budget
 from markovbn.attractors.result import Basins, check_basins
 from markovbn.chain.base import Model, Update
@@ -17,7 +17,7 @@ from markovbn.errors import ConvergenceError, InputError, TooLargeError, warns_c
 from markovbn.longrun.exact.chain import TOLERANCE
 from markovbn.longrun.exact.method import ExactMethod, within_limits
 from markovbn.longrun.exact.network import ExactSettings
-from markovbn.longrun.result import Stationary
+from markovbn.longrun.result import Stationary, start_note
 from markovbn.longrun.solvers.methods import METHODS
 
 
@@ -123,17 +123,10 @@ def stationary(
 
     from markovbn.longrun.sampling.method import sampled_stationary
 
+    if chain.scheme is None:
+        raise InputError('method="sample" needs a network; use method="auto" for a matrix')
     with memory_budget(memory_limit):
         result = sampled_stationary(
-            model,
-            q,
-            convention=convention,
-            update=update,
-            rates=rates,
-            start=start,
-            basins=exact.basins,
-            steps=steps,
-            seed=seed,
-            time_limit=time_limit,
+            chain.scheme, noise, given.start, exact.basins, steps, make_rng(seed), time_limit
         )
-    return replace(result, notes=(*cause, *result.notes))
+    return replace(result, notes=(*cause, *result.notes, *given.notes, *start_note(given.start)))

@@ -12,12 +12,12 @@ from __future__ import annotations
 import math
 import time
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from markovbn._runtime.checks import Seed, check_count, make_rng
-from markovbn._runtime.limits import Deadline, Limits, seconds_left, time_budget
+from markovbn._runtime.checks import check_count
+from markovbn._runtime.limits import Deadline, seconds_left, time_budget
 from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats
@@ -27,14 +27,13 @@ from markovbn.attractors.result import Basins
 from markovbn.attractors.sampling.design import sampled_start
 from markovbn.attractors.sampling.method import make_settler, sampled_basins
 from markovbn.attractors.unreached import lists_only_reached, with_unreached
-from markovbn.chain.base import Model, Scheme, Update
-from markovbn.chain.noise import Convention, PerNode, make_noise
-from markovbn.chain.schemes import make_scheme, rates_and_start
-from markovbn.chain.schemes.asynchronous import Rates
+from markovbn.chain.base import Scheme
+from markovbn.chain.noise import Noise
 from markovbn.chain.start import Start, is_uniform
-from markovbn.chain.walking.jumper import Budget, Exhausted, Jumper
-from markovbn.errors import InputError, warn
-from markovbn.longrun.result import Stationary, start_note
+from markovbn.chain.walking.jumper import Jumper
+from markovbn.chain.walking.walker import Budget, Exhausted
+from markovbn.errors import warn
+from markovbn.longrun.result import Stationary
 from markovbn.longrun.sampling.activities import (
     activities_from_runs,
     activities_without_noise,
@@ -44,7 +43,6 @@ from markovbn.longrun.sampling.census import NARROW, AllConditions, Comparison, 
 from markovbn.longrun.sampling.core import Core, Labeller
 from markovbn.longrun.sampling.multilevel import Multilevel
 from markovbn.longrun.sampling.runs import Runs
-from markovbn.network.network import AnyNetwork
 from markovbn.stats.intervals import Measured
 
 _LEAST_STEPS, _LEAST_SECONDS = 256, 1e-3
@@ -58,47 +56,32 @@ _CENSUS, _CENSUS_LOOKS = (64, 2048), 48
 
 
 def sampled_stationary(
-    model: Model,
-    q: PerNode,
-    *,
-    convention: Convention = "after",
-    update: Update = "synchronous",
-    rates: Rates = None,
-    start: Start = None,
-    basins: Basins | None = None,
-    steps: int | None = None,
-    seed: Seed = None,
-    time_limit: float | None = None,
+    scheme: Scheme,
+    noise: Noise,
+    start: Start,
+    basins: Basins | None,
+    steps: int | None,
+    rng: np.random.Generator,
+    seconds: float | None,
 ) -> Stationary:
-    """An estimate of ν. The arguments are those of `markovbn.stationary`.
+    """An estimate of ν, from the checked arguments of `markovbn.stationary`.
 
     `basins` are those of the same chain and start without noise, if they are at hand. `steps` is
     the sum over all runs. If the runs do not mix, this warns, and the intervals say nothing.
     """
-    if not isinstance(model, AnyNetwork):
-        raise InputError('method="sample" needs a network; use method="auto" for a matrix')
-    rates, start, defaults = rates_and_start(model, update, rates, start)
-    scheme = make_scheme(model, update, rates)
-    noise = make_noise(model.nodes, q, convention)
-    core, rng = Core(scheme, noise, start), make_rng(seed)
+    core = Core(scheme, noise, start)
     if steps is not None:
         steps = check_count("steps", steps, _LEAST_STEPS)
-    Limits.checked(time_limit)
-
-    if time_limit is not None:
-        Deadline(time.monotonic() + time_limit, time_limit).require(_LEAST_SECONDS, "sampling")
+    if seconds is not None:
+        Deadline(time.monotonic() + seconds, seconds).require(_LEAST_SECONDS, "sampling")
         _compile(core)
-    with time_budget(time_limit):
+    with time_budget(seconds):
         if basins is None:
             # Its own stream, so that ν has the same one however long the basins took.
-            options: dict[str, Any] = {
-                "update": update,
-                "rates": rates,
-                "start": start,
-                "seed": rng.spawn(1)[0],
-            }
-            seconds = min(_BASINS_SECONDS, (time_limit or math.inf) / 3)
-            basins = methods.basins(model, fallback=True, time_limit=seconds, **options)
+            limit = min(_BASINS_SECONDS, (seconds or math.inf) / 3)
+            basins = methods.basins(
+                scheme.chain(), start=start, fallback=True, time_limit=limit, seed=rng.spawn(1)[0]
+            )
         if core.noise.q.any() and not is_uniform(start) and lists_only_reached(basins):
             others = _from_other_starts(scheme, start, core, rng.spawn(1)[0])
             basins = with_unreached(basins, others)
@@ -130,7 +113,7 @@ def sampled_stationary(
         entropy_interval=entropy.interval,
         total_variation_interval=distance.interval,
         sigma_interval=sigma.interval,
-        notes=(*notes, *activities.notes, *defaults, *start_note(start)),
+        notes=(*notes, *activities.notes),
         total_variation=distance.value,
         sigma=sigma.value,
         _own_activities=Activities(activities.values, activities.intervals),

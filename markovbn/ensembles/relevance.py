@@ -1,27 +1,32 @@
-"""Frozen, irrelevant and relevant nodes, and the relevant components.
+"""The role of each node in the long run: frozen, irrelevant or relevant.
 
-The exact frozen core: the nodes with one and the same value on every attractor.
-
-Only the structurally relevant nodes are searched for attractors. Every other node follows them,
-so its values on all attractor states are found by applying its rule once to its regulators'.
+A frozen node ends up with the same value on every attractor. Of the other nodes, those that feed no
+loop only follow the rest, and are irrelevant. The relevant nodes alone decide the number and the
+lengths of the attractors, and they fall into the relevant components that Krawitz and Shmulevich
+(2007) study. In terms of `Subnetwork`, the frozen nodes are those that `spread` finds, and the
+relevant ones are the `core` of what is left.
 """
 
 from __future__ import annotations
 
 import operator
+from collections import Counter
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from graphlib import TopologicalSorter
+from typing import TYPE_CHECKING, Literal, cast
 
 import numpy as np
 
 from markovbn._runtime.checks import check_choice
-from markovbn._runtime.limits import require_memory
+from markovbn._runtime.limits import advising, require_memory
 from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.methods import basins
 from markovbn.errors import InputError, TooLargeError
-from markovbn.network.network import Network, regulators_of
+from markovbn.network.annotations import pins_of
+from markovbn.network.influence import essential
+from markovbn.network.network import AnyNetwork, Network, regulators_of, rules_of
 from markovbn.network.rule import pack_table
-from markovbn.network.subnetwork import Reduction, reduce_network, relevant_part
+from markovbn.network.subnetwork import Subnetwork
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -100,7 +105,12 @@ class Structure:
         )
 
 
-def structure(net: Network, *, method: str = "structural", connection: str = "strong") -> Structure:
+def structure(
+    net: AnyNetwork,
+    *,
+    method: Literal["structural", "exact"] = "structural",
+    connection: Literal["strong", "weak"] = "strong",
+) -> Structure:
     """Find the frozen core, the irrelevant and relevant nodes, and the relevant components.
 
     The frozen values are filled into the other rules, and an arrow counts only if it then still
@@ -129,23 +139,27 @@ def structure(net: Network, *, method: str = "structural", connection: str = "st
     """
     check_choice("method", method, ("structural", "exact"))
     check_choice("connection", connection, ("strong", "weak"))
-    reduction = structural = reduce_network(_deterministic(net))
+    free, frozen = _spread_constants(net)
     names, self_freezing = net.nodes, None
     if method == "exact":
-        reduction = reduce_network(net, exact_frozen(net, structural))
-        self_freezing = tuple(names[i] for i in structural.free if i in reduction.frozen)
+        with advising('Use method="structural", which may count some frozen nodes as relevant.'):
+            steady = _steady_nodes(free)
+        self_freezing = tuple(names[i] for i in sorted(steady))
+        free = free.given(steady)
+        frozen |= steady
+    relevant = free.core()
     return Structure(
         nodes=names,
-        frozen={names[i]: reduction.frozen[i] for i in sorted(reduction.frozen)},
-        irrelevant=tuple(names[i] for i in sorted(reduction.irrelevant)),
-        relevant=tuple(names[i] for i in reduction.relevant),
-        components=_components(net, reduction, connection),
+        frozen={names[i]: frozen[i] for i in sorted(frozen)},
+        irrelevant=tuple(names[i] for i in free.rules if i not in relevant.rules),
+        relevant=tuple(names[i] for i in relevant.rules),
+        components=_components(relevant, connection),
         self_freezing=self_freezing,
         method=method,
     )
 
 
-def relevant_network(net: Network) -> Network:
+def relevant_network(net: AnyNetwork) -> Network:
     """The structurally relevant nodes as a network of their own.
 
     It has as many synchronous attractors as `net`, of the same lengths. Its weights and transient
@@ -157,77 +171,85 @@ def relevant_network(net: Network) -> Network:
     >>> relevant_network(mb.parse("A, 1\\nB, A & !B\\nC, B"))
     <Network of 1 node: B>
     """
-    reduction = reduce_network(_deterministic(net))
-    if not reduction.relevant:
+    relevant = _spread_constants(net)[0].core()
+    if not relevant:
         raise InputError("no node is relevant: the network's only attractor is a fixed point")
-    return relevant_part(net, reduction)
+    part = cast(Network, relevant.network())
+    return Network(part.nodes, rules_of(part), regulators_of(part), pins_of(net))
 
 
-def _deterministic(net: Network) -> Network:
+def _spread_constants(net: AnyNetwork) -> tuple[Subnetwork, dict[int, int]]:
+    """The nodes that constants do not freeze, and the values of the others by position."""
     if not isinstance(net, Network):
         raise InputError(f"this needs a deterministic Network, not a {type(net).__name__}")
-    return net
+    free, frozen = Subnetwork.unfrozen(net)
+    # A subnetwork keeps all arrows of a rule that is too intricate to analyse. Here that would
+    # miscount nodes and arrows, so `essential` gets the chance to refuse such a rule.
+    for (choice,) in free.rules.values():
+        if not choice.rule.has_cheap_table:
+            essential(choice.rule)
+    return free, frozen
 
 
-def _components(net: Network, reduction: Reduction, connection: str) -> tuple[Component, ...]:
-    if not reduction.relevant:
+def _components(relevant: Subnetwork, connection: str) -> tuple[Component, ...]:
+    """The connected components that have an arrow of their own, the largest first."""
+    if not relevant:
         return ()
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    core = relevant_part(net, reduction)
-    arrows = [
-        (source, target) for target, read in enumerate(regulators_of(core)) for source in read
-    ]
-    graph = coo_array(([1] * len(arrows), tuple(zip(*arrows, strict=True))), (len(core.nodes),) * 2)
-    count, found = connected_components(graph, connection=connection)
-    labels, inside = found.tolist(), [0] * count
-    for source, target in arrows:
-        inside[labels[source]] += labels[source] == labels[target]
+    sources = [source for source, own in relevant.targets.items() for _ in own]
+    targets = [target for own in relevant.targets.values() for target in own]
+    graph = coo_array((np.ones(len(sources)), (sources, targets)), (len(relevant.names),) * 2)
+    labels = connected_components(graph, connection=connection)[1]
+    arrows = Counter(labels[sources][labels[sources] == labels[targets]].tolist())
     members: dict[int, list[str]] = {}
-    for name, label in zip(core.nodes, labels, strict=True):
-        members.setdefault(label, []).append(name)
-    parts = [Component(tuple(names), inside[i]) for i, names in members.items() if inside[i]]
+    for node, label in zip(relevant.rules, labels[relevant.positions].tolist(), strict=True):
+        members.setdefault(label, []).append(relevant.names[node])
+    parts = [Component(tuple(names), arrows[i]) for i, names in members.items() if arrows[i]]
     return tuple(sorted(parts, key=lambda part: -len(part.nodes)))
 
 
-_ADVICE = 'Use method="structural", which may count some frozen nodes as relevant.'
+def _steady_nodes(free: Subnetwork) -> dict[int, int]:
+    """The nodes that have one value on all synchronous attractors, with that value.
 
-
-def exact_frozen(net: Network, reduction: Reduction) -> dict[int, int]:
-    """The value of every frozen node by position, given the structural reduction."""
-    if not reduction.relevant:
-        return reduction.frozen
-    attractors = _attractors(relevant_part(net, reduction))
+    Only the core is searched for attractors. Every other node follows it: its value in an attractor
+    state is its rule applied to the state before. So its values in all attractor states at once
+    come from one application of its rule to those of its regulators, shifted by one step round each
+    cycle. These histories are integers with one bit for each attractor state.
+    """
+    core = free.core()
+    if not core:
+        return {}
+    attractors = _all_attractors(core)
     total = int(attractors.lengths.sum())
-    size = total * (len(reduction.free) // 8 + len(reduction.relevant) + 16)
-    require_memory(size, "following every node round the attractors", _ADVICE)
-    # A node's history is an int with one bit for each attractor state.
+    size = total * (len(free) // 8 + len(core) + 16)
+    require_memory(size, "following every node round the attractors")
     always = (1 << total) - 1
-    states = attractors.bits()
-    history = {node: pack_table(states[:, i]) for i, node in enumerate(reduction.relevant)}
+    history = dict(zip(core.rules, map(pack_table, attractors.bits().T), strict=True))
     last_states = _last_states(attractors)
     inner_states = always ^ sum(last_states.values())
-    for node in reduction.irrelevant:
-        rule, regulators = reduction.free[node]
-        read = [history[source] for source in regulators]
-        decided = rule.circuit.fold(read, 0, always.__xor__, operator.and_, operator.xor)
-        # What a state decides shows in the next state of its cycle.
-        history[node] = (decided & inner_states) << 1
-        for length, last in last_states.items():
-            history[node] |= (decided & last) >> (length - 1)
-    steady = {node: bits & 1 for node, bits in history.items() if bits in (0, always)}
-    return reduction.frozen | steady
+    followers = {node: read for node, read in free.regulators.items() if node not in history}
+    for node in TopologicalSorter(followers).static_order():
+        if node in followers:
+            rule, regulators, _ = free.rules[node][0]
+            read = [history[source] for source in regulators]
+            decided = rule.circuit.fold(read, 0, always.__xor__, operator.and_, operator.xor)
+            history[node] = (decided & inner_states) << 1
+            for length, last in last_states.items():
+                history[node] |= (decided & last) >> (length - 1)
+    return {node: bits & 1 for node, bits in history.items() if bits in (0, always)}
 
 
-def _attractors(core: Network) -> Attractors:
-    task = f"the exact classification needs all attractors of {len(core.nodes):,} relevant nodes"
+def _all_attractors(core: Subnetwork) -> Attractors:
+    """The complete list of synchronous attractors; a part of it could call too much frozen."""
+    task = f"the exact classification needs all attractors of {len(core):,} relevant nodes"
     try:
-        found = basins(core)
+        found = basins(core.network())
     except TooLargeError as error:
-        raise TooLargeError(f"{task}, which is out of reach", advice=_ADVICE) from error
+        raise TooLargeError(f"{task}, which is out of reach") from error
     if not found.complete:
-        raise TooLargeError(f"{task}, which are too many to list", advice=_ADVICE)
+        raise TooLargeError(f"{task}, which are too many to list")
     return found.attractors
 
 

@@ -1,23 +1,20 @@
 """The structural reductions that every analysis shares: core, independent parts and conditions.
 
-Each step takes time and memory linear in the number of arrows, for rules of bounded size. What a
-step preserves depends on the question; docs/reduction.md says which holds where.
-
-The structural reduction: spreading constants, then pruning what feeds no loop.
-
-Time and memory are linear in the number of arrows, for rules with a bounded number of inputs.
+Published models are mostly inputs, and chains of nodes that nothing reads. A `Subnetwork` is what
+is left when such nodes are set aside, and each of its operations gives a smaller one. Each takes
+time and memory linear in the number of arrows, for rules of bounded size. What an operation
+preserves depends on the question; docs/reduction.md says which holds where.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from markovbn.errors import TooLargeError
-from markovbn.network.annotations import pins_of
+from markovbn.network.circuit import Circuit
 from markovbn.network.influence import essential
 from markovbn.network.network import (
     AnyNetwork,
@@ -31,6 +28,10 @@ from markovbn.network.network import (
 from markovbn.network.rule import COPY, Rule
 
 Choices = tuple[Choice, ...]
+
+# The number of simplified rules that are remembered: a round number above the 256 × 27 = 6,912
+# ways to fill in a rule of three inputs. No result depends on it.
+_REMEMBERED = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +57,25 @@ class Subnetwork:
         """The whole network."""
         return cls(net.nodes, {i: _given(rules, {}) for i, rules in enumerate(choices_of(net))})
 
+    @classmethod
+    def unfrozen(cls, net: Network) -> tuple[Subnetwork, dict[int, int]]:
+        """``of(net).spread()``, without first making rules for the nodes that then freeze.
+
+        Those are nine tenths of a critical network of 100,000 nodes, where this saves a third of
+        the time.
+        """
+        rules, reads = rules_of(net), regulators_of(net)
+        nodes = range(len(rules))
+        forms = list(map(_form, rules))
+
+        def forced(node: int, values: Mapping[int, int]) -> int | None:
+            rest, kept = _simplified(forms[node], *map(values.get, reads[node]))
+            return None if kept else rest.table
+
+        frozen = _frozen(nodes, _reversed(nodes, reads), forced)
+        free = (node for node in nodes if node not in frozen)
+        return cls(net.nodes, {i: (_filled(rules[i], reads[i], frozen),) for i in free}), frozen
+
     def __len__(self) -> int:
         return len(self.rules)
 
@@ -72,19 +92,12 @@ class Subnetwork:
     @functools.cached_property
     def regulators(self) -> dict[int, set[int]]:
         """The nodes that each node reads."""
-        return {
-            node: {source for choice in choices for source in choice.regulators}
-            for node, choices in self.rules.items()
-        }
+        return {node: set(_sources(choices)) for node, choices in self.rules.items()}
 
     @functools.cached_property
     def targets(self) -> dict[int, list[int]]:
         """The nodes that read each node."""
-        targets: dict[int, list[int]] = {node: [] for node in self.rules}
-        for node, sources in self.regulators.items():
-            for source in sources:
-                targets[source].append(node)
-        return targets
+        return _reversed(self.rules, map(_sources, self.rules.values()))
 
     @property
     def inputs(self) -> list[int]:
@@ -116,11 +129,16 @@ class Subnetwork:
         return sorted(_reached(nodes, self.targets))
 
     def core(self) -> Subnetwork:
-        """The nodes that feed a loop. Their attractors match those of all nodes one to one."""
+        """The nodes that feed a loop. Their attractors match those of all nodes one to one.
+
+        A node that no rule reads cannot steer the others, so it is dropped. That may leave its
+        regulators unread in turn. Counting each node's readers finds them all in one pass over the
+        arrows.
+        """
         readers = {node: len(targets) for node, targets in self.targets.items()}
         dropped = [node for node, count in readers.items() if not count]
         for node in dropped:
-            for source in self.regulators[node]:
+            for source in _sources(self.rules[node]):
                 readers[source] -= 1
                 if not readers[source]:
                     dropped.append(source)
@@ -134,7 +152,8 @@ class Subnetwork:
                 left.remove(first)
                 part = [first]
                 for node in part:
-                    part += (new := left & {*self.regulators[node], *self.targets[node]})
+                    new = left & {*self.regulators[node], *self.targets[node]}
+                    part += new
                     left -= new
                 parts.append(self._only(part))
         return parts
@@ -142,8 +161,9 @@ class Subnetwork:
     def given(self, values: Mapping[int, int]) -> Subnetwork:
         """The other nodes, with `values` filled into their rules, as in one input condition."""
         rules = {node: choices for node, choices in self.rules.items() if node not in values}
-        for node in {t for source in values for t in self.targets.get(source, ())} - values.keys():
-            rules[node] = _given(rules[node], values)
+        for node, choices in rules.items():
+            if not values.keys().isdisjoint(_sources(choices)):
+                rules[node] = _given(choices, values)
         return Subnetwork(self.names, rules)
 
     def spread(self, among: Collection[int] | None = None) -> tuple[Subnetwork, dict[int, int]]:
@@ -152,20 +172,15 @@ class Subnetwork:
         This keeps the attractors, but not w: until a constant has taken its value, its start value
         can decide the basin. A node that flips never freezes, so leave it out of `among`.
         """
-        rules, frozen = dict(self.rules), {}
-        pending: Iterable[int] = self.rules
-        while pending:
-            new = {
-                node: rules[node][0].rule.table
-                for node in pending
-                if len(rules[node]) == 1 and not rules[node][0].regulators
-                if among is None or node in among
-            }
-            frozen.update(new)
-            pending = {target for node in new for target in self.targets[node]} - frozen.keys()
-            for node in pending:
-                rules[node] = _given(rules[node], frozen)
-        return Subnetwork(self.names, {i: r for i, r in rules.items() if i not in frozen}), frozen
+
+        def forced(node: int, values: Mapping[int, int]) -> int | None:
+            first, *others = _given(self.rules[node], values)
+            varies = others or first.regulators or (among is not None and node not in among)
+            return None if varies else first.rule.table
+
+        constants = [node for node, choices in self.rules.items() if not choices[0].regulators]
+        frozen = _frozen(constants, self.targets, forced)
+        return self.given(frozen), frozen
 
     def _only(self, kept: Collection[int]) -> Subnetwork:
         if len(kept) == len(self):
@@ -173,19 +188,76 @@ class Subnetwork:
         return Subnetwork(self.names, {node: self.rules[node] for node in sorted(kept)})
 
 
+def _sources(choices: Choices) -> Collection[int]:
+    """The nodes that a node with these rules reads, each once."""
+    if len(choices) == 1:
+        return choices[0].regulators
+    return {source for choice in choices for source in choice.regulators}
+
+
+def _reversed(nodes: Collection[int], sources: Iterable[Iterable[int]]) -> dict[int, list[int]]:
+    """The targets of each of the `nodes`, given the sources of each."""
+    targets: dict[int, list[int]] = {node: [] for node in nodes}
+    for node, read in zip(nodes, sources, strict=True):
+        for source in read:
+            targets[source].append(node)
+    return targets
+
+
+def _frozen(
+    pending: Sequence[int],
+    targets: Mapping[int, list[int]],
+    forced: Callable[[int, Mapping[int, int]], int | None],
+) -> dict[int, int]:
+    """The values that spread from the `pending` nodes, each after those that force it.
+
+    `forced` gives the value that the known values force on a node, or None. A node can only be
+    forced anew when one of its regulators freezes, so each round looks at the targets of the nodes
+    that the last one froze. More known values never undo a forced one, so the result does not
+    depend on the order.
+    """
+    frozen: dict[int, int] = {}
+    while pending:
+        woken: set[int] = set()
+        for node in pending:
+            if node not in frozen and (value := forced(node, frozen)) is not None:
+                frozen[node] = value
+                woken.update(targets[node])
+        pending = sorted(woken)
+    return frozen
+
+
 def _given(choices: Choices, values: Mapping[int, int]) -> Choices:
     """The rules with `values` filled in; those that have become equal are merged."""
-    merged: dict[tuple[Rule, tuple[int, ...]], list[float]] = {}
+    if len(choices) == 1:
+        return (_filled(choices[0].rule, choices[0].regulators, values),)
+    merged: dict[Choice, list[float]] = {}
     for rule, read, probability in choices:
-        rest, kept = _simplified(rule, tuple([values.get(source) for source in read]))
-        merged.setdefault((rest, tuple([read[i] for i in kept])), []).append(probability)
+        merged.setdefault(_filled(rule, read, values), []).append(probability)
     if len(merged) == 1:
-        return (Choice(*next(iter(merged)), 1.0),)
-    return tuple(Choice(*pair, math.fsum(odds)) for pair, odds in merged.items())
+        return tuple(merged)
+    return tuple(choice._replace(probability=math.fsum(odds)) for choice, odds in merged.items())
 
 
-@functools.lru_cache(maxsize=1 << 14)
-def _simplified(rule: Rule, values: tuple[int | None, ...]) -> tuple[Rule, tuple[int, ...]]:
+def _filled(rule: Rule, read: tuple[int, ...], values: Mapping[int, int]) -> Choice:
+    """One rule with `values` filled in, as a node's only rule."""
+    rest, kept = _simplified(_form(rule), *map(values.get, read))
+    return Choice(rest, read if len(kept) == len(read) else tuple([read[i] for i in kept]), 1.0)
+
+
+def _form(rule: Rule) -> int | Circuit:
+    """The truth table or the circuit, whichever the rule was given as."""
+    return rule.table if rule.tabulated else rule.circuit
+
+
+@functools.lru_cache(maxsize=_REMEMBERED)
+def _simplified(form: int | Circuit, *values: int | None) -> tuple[Rule, tuple[int, ...]]:
+    """`simplify` for the rule with this truth table or circuit.
+
+    The form is the key, and not the rule. It is quicker to look up, and a rule never comes back in
+    the form of an equal one from another network, which would be printed differently.
+    """
+    rule = Rule.from_table(len(values), form) if isinstance(form, int) else Rule.from_circuit(form)
     try:
         return simplify(rule, values)
     except TooLargeError:  # A rule too intricate to analyse is taken to use all that it reads.
@@ -198,96 +270,10 @@ def _reached(nodes: Iterable[int], arrows: Mapping[int, Iterable[int]]) -> set[i
     reached = set(nodes)
     pending = list(reached)
     for node in pending:
-        pending += (new := set(arrows[node]) - reached)
+        new = set(arrows[node]) - reached
+        pending += new
         reached |= new
     return reached
-
-
-# Rules up to this size recur so often in large networks that their reductions are remembered.
-_REMEMBERED_ARITY = 3
-
-
-class Reduction(NamedTuple):
-    """A network's nodes by their roles, as positions.
-
-    Attributes
-    ----------
-    frozen : dict
-        The final value of each frozen node.
-    free : dict
-        For each other node, its rule with the frozen values filled in, and the regulators that
-        still matter.
-    irrelevant : list
-        The free nodes that feed no loop, each after all of its regulators.
-    relevant : list
-        The other free nodes, sorted. They read only each other.
-    """
-
-    frozen: dict[int, int]
-    free: dict[int, tuple[Rule, tuple[int, ...]]]
-    irrelevant: list[int]
-    relevant: list[int]
-
-
-def reduce_network(net: Network, known: Mapping[int, int] | None = None) -> Reduction:
-    """Classify the nodes, given the values of some that are `known` to be frozen."""
-    frozen = dict(known or {})
-    values = [frozen.get(node) for node in range(len(net.nodes))]
-    targets: list[list[int]] = [[] for _ in net.nodes]
-    for node, regulators in enumerate(regulators_of(net)):
-        for source in regulators:
-            targets[source].append(node)
-
-    # Each round looks again at the targets of the nodes that the last one froze.
-    simplified: dict[int, tuple[Rule, tuple[int, ...]]] = {}
-    remembered: dict[tuple[int | None, ...], tuple[Rule, tuple[int, ...]]] = {}
-    pending: Iterable[int] = range(len(net.nodes))
-    while pending:
-        woken: set[int] = set()
-        for node in pending:
-            if values[node] is not None:
-                continue
-            rule = rules_of(net)[node]
-            key = (id(rule), *[values[source] for source in regulators_of(net)[node]])
-            if (result := remembered.get(key)) is None:
-                result = simplify(rule, key[1:])
-                if rule.arity <= _REMEMBERED_ARITY:
-                    remembered[key] = result
-            if result[1]:
-                simplified[node] = result
-            else:
-                simplified.pop(node, None)
-                frozen[node] = values[node] = result[0].table
-                woken.update(targets[node])
-        pending = woken
-    free = {
-        node: (rule, tuple([regulators_of(net)[node][i] for i in kept]))
-        for node, (rule, kept) in simplified.items()
-    }
-
-    readers = dict.fromkeys(free, 0)
-    for _, regulators in free.values():
-        for source in regulators:
-            readers[source] += 1
-    pruned = [node for node, count in readers.items() if not count]
-    for node in pruned:
-        for source in free[node][1]:
-            readers[source] -= 1
-            if not readers[source]:
-                pruned.append(source)
-    return Reduction(frozen, free, pruned[::-1], [node for node in free if readers[node]])
-
-
-def relevant_part(net: Network, reduction: Reduction) -> Network:
-    """The network of the relevant nodes, of which there must be at least one."""
-    moved = {old: new for new, old in enumerate(reduction.relevant)}
-    rules, regulators = zip(*(reduction.free[old] for old in moved), strict=True)
-    return Network(
-        tuple(net.nodes[old] for old in moved),
-        rules,
-        tuple(tuple(moved[old] for old in read) for read in regulators),
-        pins_of(net),
-    )
 
 
 def drop_ignored(rule: Rule) -> tuple[Rule, tuple[int, ...]]:

@@ -1,5 +1,8 @@
+from hypothesis import given
+
 import markovbn as mb
 from markovbn.network.subnetwork import Subnetwork
+from tests.reference import network_strategy
 
 NET = mb.parse("A, B & S\nB, A\nC, A | C & !C\nD, !D\nE, C & D\nK, 1\nL, L | !K")
 
@@ -35,3 +38,16 @@ def test_rules_that_become_equal_are_merged():
     net = mb.parse("targets, factors, probabilities\nA, A & S, 0.3\nA, A, 0.7")
     assert Subnetwork.of(net).given({1: 1}).network() == mb.parse("A, A")
     assert isinstance(Subnetwork.of(net).given({1: 0}).network(), mb.ProbabilisticNetwork)
+
+
+@given(network_strategy(6))
+def test_the_unfrozen_nodes_are_those_that_spreading_leaves(net):
+    (free, frozen), (rest, spread) = Subnetwork.unfrozen(net), Subnetwork.of(net).spread()
+    assert (free.key, frozen) == (rest.key, spread)
+
+
+def test_a_rule_keeps_its_form_whatever_was_simplified_before():
+    parsed = mb.parse("A, A & B; B, A")
+    tabulated = mb.Network.from_truth_tables({"A": (["A", "B"], [0, 0, 0, 1]), "B": ("A", [0, 1])})
+    forms = [Subnetwork.of(net).rules[0][0].rule.tabulated for net in (parsed, tabulated)]
+    assert forms == [False, True]

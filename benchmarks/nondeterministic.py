@@ -41,7 +41,7 @@ PROBABILISTIC = [(8, 8), (10, 10), (14, 4), (16, 16)]
 
 def warm_up():
     """Load every kernel, on chains that need them all."""
-    from markovbn.ensembles.nk import nk_network
+    from markovbn.ensembles import nk_network
 
     net = nk_network(14, 4, 0.5, seed=0)
     for rates in (None, [1, 1e-9] * 7):

@@ -1,4 +1,12 @@
-"""What a sweep can measure, and how a measure gets its arguments."""
+"""What a sweep can measure, and how a measure gets its arguments.
+
+A measure is a function of a network. It asks for anything else by the names of its parameters: one
+called ``basins`` receives the network's basins, and one called ``q`` the grid's value. So a costly
+result is computed once for a network, however many measures read it, and never if none does.
+
+The built-in measures are exact, apart from those called "sampled". Where a value is out of reach
+they raise an error, since a missing value would bias the mean towards the easy networks.
+"""
 
 from __future__ import annotations
 
@@ -6,31 +14,28 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from markovbn._runtime.checks import check_choice, check_count
 from markovbn.attractors.methods import basins as find_basins
-from markovbn.attractors.result import workings_of
+from markovbn.attractors.result import Basins, workings_of
 from markovbn.chain.base import Update
 from markovbn.chain.noise import Convention
 from markovbn.chain.walking.simulation import trajectory
-from markovbn.ensembles.grid import Point, check_column
 from markovbn.ensembles.relevance import structure
 from markovbn.errors import InputError, TooLargeError
 from markovbn.network.structure import excess, sensitivity
 from markovbn.stats.measures import entropy, sigma, total_variation
-
-if TYPE_CHECKING:
-    from markovbn.attractors.result import Basins
 
 Measure: TypeAlias = str | Callable[..., Any]
 Measures: TypeAlias = Measure | Iterable[Measure] | Mapping[str, Measure]
 
 
 def _basins(net: Any, update: Update = "synchronous", method: str = "auto") -> Basins:
+    """The exact basins of a network."""
     found = find_basins(net, update=update, method=method)
     if not found.exact:
         raise InputError(
@@ -51,13 +56,14 @@ def _lengths(basins: Basins) -> NDArray[np.int64]:
 
 
 def _count(basins: Basins) -> int:
+    """The number of all attractors."""
     if basins.n_attractors_interval:
         raise TooLargeError("only the attractors that this network's start reaches were counted")
     return basins.n_attractors
 
 
 def _known(transient: float, basins: Basins) -> float:
-    # As a missing value it would drop the slowest networks from the mean.
+    """A transient time, if the method that found the basins gives one."""
     if math.isnan(transient):
         raise TooLargeError(" ".join(["this network's transients are unknown.", *basins.notes]))
     return transient
@@ -93,8 +99,10 @@ _SHARED: dict[str, Callable[..., Any]] = {
 }
 SUPPLIED = ("seed", *_SHARED)
 
+# Stored sweeps know a built-in measure by its name alone, so a name must keep its meaning.
 _BUILT_IN: dict[str, Callable[..., Any]] = {
     "attractors": lambda net, basins: _count(basins),
+    "weight_entropy": lambda net, basins: basins.entropy,
     "entropy": lambda net, basins: basins.entropy,
     "entropy_if_several": lambda net, basins: basins.entropy if _count(basins) > 1 else math.nan,
     "mean_transient": lambda net, basins: _known(basins.mean_transient, basins),
@@ -117,26 +125,65 @@ _BUILT_IN: dict[str, Callable[..., Any]] = {
 }
 
 
-class Keywords(NamedTuple):
-    """The parameters that a function takes by name."""
+class Battery:
+    """The measures of a sweep, each matched with the values that its parameters name.
 
-    accepted: tuple[str, ...]
-    required: tuple[str, ...]
-    takes_any: bool
+    A parameter may name one of the grid, the seed or a shared result, which has parameters of its
+    own. The matching is done once, so a mistake is refused before any network is drawn.
+
+    Attributes
+    ----------
+    measures : dict
+        A built-in's name or a function, by column.
+    parameters : set of str
+        All names that some measure uses, itself or through a shared result.
+    """
+
+    def __init__(self, measures: Measures, grid_names: Collection[str]) -> None:
+        self.measures = _by_column(measures)
+        self.parameters: set[str] = set()
+        self._offered = {*grid_names, *SUPPLIED}
+        self._shared: dict[str, list[str]] = {}
+        self._needs = {name: self._match(_function(m), name) for name, m in self.measures.items()}
+
+    def __call__(self, net: Any, point: Mapping[str, Any], seed: int | None) -> dict[str, Any]:
+        """The value of each measure for one network, by column."""
+        known = {**point, "seed": seed}
+
+        def call(function: Callable[..., Any], needs: list[str]) -> Any:
+            return function(net, **{name: known[name] for name in needs})
+
+        for name, needs in self._shared.items():
+            known[name] = call(_SHARED[name], needs)
+        return {name: call(_function(m), self._needs[name]) for name, m in self.measures.items()}
+
+    def _match(self, function: Callable[..., Any], column: str) -> list[str]:
+        """The names to pass to a function. The shared results among them are matched in turn."""
+        keywords, _ = keywords_of(function, f"the measure {column!r}", self._offered, skip=1)
+        needs = [name for name in keywords if name in self._offered]
+        for name in needs:
+            if name in _SHARED and name not in self._shared:
+                # What it depends on is entered before it, so the order is that of computation.
+                self._shared[name] = self._match(_SHARED[name], column)
+        self.parameters.update(needs)
+        return needs
 
 
-def keywords_of(function: Callable[..., Any], skip: int = 0) -> Keywords:
-    """The keywords of `function`, after `skip` positional arguments."""
+def keywords_of(
+    function: Callable[..., Any], title: str, offered: Collection[str], skip: int = 0
+) -> tuple[list[str], bool]:
+    """The parameters of a function after the first `skip`, and whether it takes any keyword.
+
+    A parameter without a default must be among those `offered`. The refusal begins with `title`.
+    """
     try:
         parameters = list(inspect.signature(function).parameters.values())[skip:]
     except (TypeError, ValueError):
         raise InputError(f"cannot tell the parameters of {function!r}: wrap it in a def") from None
     named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    return Keywords(
-        tuple(p.name for p in named),
-        tuple(p.name for p in named if p.default is p.empty),
-        any(p.kind is p.VAR_KEYWORD for p in parameters),
-    )
+    if missing := [p.name for p in named if p.default is p.empty and p.name not in offered]:
+        raise InputError(f"{title} needs {' and '.join(missing)} in the grid")
+    return [p.name for p in named], any(p.kind is p.VAR_KEYWORD for p in parameters)
 
 
 def function_name(function: Callable[..., Any]) -> str:
@@ -146,47 +193,11 @@ def function_name(function: Callable[..., Any]) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
 
-class Battery:
-    """Measures, each matched with the grid parameters and shared results that it names.
-
-    Attributes
-    ----------
-    measures : dict
-        A built-in's name or a function, by column.
-    parameters : set of str
-        The grid parameters that some measure uses.
-    """
-
-    def __init__(self, measures: Measures, grid_names: Collection[str]) -> None:
-        self.measures = _by_column(measures)
-        self.parameters: set[str] = set()
-        self._grid_names = grid_names
-        self._shared: dict[str, tuple[str, ...]] = {}
-        self._needs = [self._match(_function(m), column) for column, m in self.measures.items()]
-        self.needs_seed = any("seed" in needs for needs in (*self._needs, *self._shared.values()))
-
-    def __call__(self, net: Any, point: Point, seed: int | None) -> list[Any]:
-        known = {**point, "seed": seed}
-
-        def call(function: Callable[..., Any], needs: tuple[str, ...]) -> Any:
-            return function(net, **{name: known[name] for name in needs})
-
-        for name, needs in self._shared.items():
-            known[name] = call(_SHARED[name], needs)
-        pairs = zip(self.measures.values(), self._needs, strict=True)
-        return [call(_function(measure), needs) for measure, needs in pairs]
-
-    def _match(self, function: Callable[..., Any], column: str) -> tuple[str, ...]:
-        keywords = keywords_of(function, skip=1)
-        needs = tuple(n for n in keywords.accepted if n in SUPPLIED or n in self._grid_names)
-        if missing := [name for name in keywords.required if name not in needs]:
-            raise InputError(f"the measure {column!r} needs {' and '.join(missing)} in the grid")
-        for name in needs:
-            if name in _SHARED and name not in self._shared:
-                # What it depends on is entered before it, so the order is that of computation.
-                self._shared[name] = self._match(_SHARED[name], column)
-        self.parameters.update(name for name in needs if name not in SUPPLIED)
-        return needs
+def check_column(name: object) -> str:
+    """`name`, if it can head a column."""
+    if not isinstance(name, str) or not name or not name.isprintable():
+        raise InputError(f"a column's name must be one line of text, not {name!r}")
+    return name
 
 
 def _function(measure: Measure) -> Callable[..., Any]:
@@ -194,6 +205,7 @@ def _function(measure: Measure) -> Callable[..., Any]:
 
 
 def _by_column(measures: Any) -> dict[str, Measure]:
+    """The measures by the names of their columns, from any of the forms that `sweep` takes."""
     if isinstance(measures, Mapping):
         pairs = list(measures.items())
     elif isinstance(measures, set | frozenset):

@@ -1,4 +1,4 @@
-"""Means and confidence intervals of a tidy table."""
+"""Means and confidence intervals of a table with one observation a row, such as a sweep's."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from markovbn.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+# The summary's own columns, which follow those of the groups.
 _STATISTICS = ("measure", "count", "mean", "std", "low", "high")
 
 
@@ -88,6 +89,10 @@ def as_numbers(column: pd.Series) -> pd.Series:
 def _choose_columns(
     frame: pd.DataFrame, by: str | Sequence[str] | None, measures: str | Sequence[str] | None
 ) -> tuple[list[str], list[str]]:
+    """The columns of the groups and those of the measures.
+
+    In a sweep's table, the parameters stand before "repeat" and the measures after "seed".
+    """
     names = list(frame.columns)
     first, last = ROW_COLUMNS
     from_sweep = first in names and last in names
@@ -112,6 +117,11 @@ def _choose_columns(
 
 
 def _estimates(column: pd.Series, groups: np.ndarray, level: float) -> pd.DataFrame:
+    """The statistics of one measure, with a row for each number in `groups`.
+
+    Wilson's interval stays within 0 and 1, and has a width even where every row is the same, so it
+    suits a proportion better than Student's.
+    """
     from scipy.special import stdtrit
 
     column = as_numbers(column)

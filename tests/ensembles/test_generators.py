@@ -33,6 +33,7 @@ def test_closed_forms_equal_enumeration(n, parity):
     found, closed = mb.basins(loop(n, parity)), loop_attractors(n, parity)
     assert closed.counts == collections.Counter(found.attractors.lengths.tolist())
     assert closed.count == len(found.attractors)
+    assert closed.weight_entropy == closed.entropy
     assert closed.entropy == pytest.approx(found.entropy, rel=1e-12, abs=0)
 
 

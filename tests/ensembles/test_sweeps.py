@@ -71,6 +71,25 @@ def test_users_generators_and_measures():
     assert (table.huge == 2.0**70).all()
 
 
+def test_the_weight_entropy_is_the_entropy():
+    table = run(nk_network, GRID, 3, ["entropy", "weight_entropy"])
+    assert table.entropy.any() and table.entropy.equals(table.weight_entropy)
+
+
+@pytest.mark.parametrize("order", [["a", "a_x"], ["a_x", "a"]])
+@pytest.mark.parametrize("single", [2, None])
+def test_a_key_never_takes_the_column_of_another_measure(order, single):
+    measures = {"a": lambda net: {"x": 1}, "a_x": lambda net: single}
+    table = run(nk_network, {"n": 3}, 1, {name: measures[name] for name in order})
+    assert (table.x[0], table.a_x.fillna(0)[0]) == (1, single or 0)
+
+
+def test_a_late_key_does_not_overwrite_another_measure():
+    keys = iter(["x", "entropy"])
+    with pytest.raises(mb.InputError, match="same keys"):
+        run(nk_network, {"n": 3}, 2, {"entropy": "entropy", "a": lambda net: {next(keys): 1}})
+
+
 def test_a_larger_sweep_contains_a_smaller_one():
     small = run(nk_network, {"k": 2.0, "n": np.array([6])}, 2)
     large = run(nk_network, [{"n": 4, "k": 1}, {"n": 6, "k": range(1, 3)}], 5)

@@ -220,6 +220,7 @@ def _frozen(
     while pending:
         woken: set[int] = set()
         for node in pending:
+            woken.discard(node)  # It now sees all that this round has found so far.
             if node not in frozen and (value := forced(node, frozen)) is not None:
                 frozen[node] = value
                 woken.update(targets[node])

@@ -67,12 +67,16 @@ class Subnetwork:
         rules, reads = rules_of(net), regulators_of(net)
         nodes = range(len(rules))
         forms = list(map(_form, rules))
+        targets: list[list[int]] = [[] for _ in nodes]
+        for node, read in enumerate(reads):
+            for source in read:
+                targets[source].append(node)
 
         def forced(node: int, values: Mapping[int, int]) -> int | None:
             rest, kept = _simplified(forms[node], *map(values.get, reads[node]))
             return None if kept else rest.table
 
-        frozen = _frozen(nodes, _reversed(nodes, reads), forced)
+        frozen = _frozen(nodes, targets, forced)
         free = (node for node in nodes if node not in frozen)
         return cls(net.nodes, {i: (_filled(rules[i], reads[i], frozen),) for i in free}), frozen
 
@@ -97,7 +101,11 @@ class Subnetwork:
     @functools.cached_property
     def targets(self) -> dict[int, list[int]]:
         """The nodes that read each node."""
-        return _reversed(self.rules, map(_sources, self.rules.values()))
+        targets: dict[int, list[int]] = {node: [] for node in self.rules}
+        for node, choices in self.rules.items():
+            for source in _sources(choices):
+                targets[source].append(node)
+        return targets
 
     @property
     def inputs(self) -> list[int]:
@@ -195,18 +203,9 @@ def _sources(choices: Choices) -> Collection[int]:
     return {source for choice in choices for source in choice.regulators}
 
 
-def _reversed(nodes: Collection[int], sources: Iterable[Iterable[int]]) -> dict[int, list[int]]:
-    """The targets of each of the `nodes`, given the sources of each."""
-    targets: dict[int, list[int]] = {node: [] for node in nodes}
-    for node, read in zip(nodes, sources, strict=True):
-        for source in read:
-            targets[source].append(node)
-    return targets
-
-
 def _frozen(
     pending: Sequence[int],
-    targets: Mapping[int, list[int]],
+    targets: Mapping[int, list[int]] | Sequence[list[int]],
     forced: Callable[[int, Mapping[int, int]], int | None],
 ) -> dict[int, int]:
     """The values that spread from the `pending` nodes, each after those that force it.

@@ -192,7 +192,11 @@ def _spread_constants(net: AnyNetwork) -> tuple[Subnetwork, dict[int, int]]:
 
 
 def _components(relevant: Subnetwork, connection: str) -> tuple[Component, ...]:
-    """The connected components that have an arrow of their own, the largest first."""
+    """The connected components that have an arrow of their own, the largest first.
+
+    SciPy labels them in time linear in the number of arrows. A node on a path between two loops is
+    a strong component without an arrow, and so is left out.
+    """
     if not relevant:
         return ()
     from scipy.sparse import coo_array

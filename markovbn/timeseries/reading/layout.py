@@ -1,7 +1,12 @@
 """The layout of a table, by two ordered lists of rules.
 
-Those of `Margins` tell which way time runs. Those of `wide_steps` then tell the columns of times
-and of replicates from the nodes.
+Those of `Margins` tell which way time runs, and `orient` turns the table so that a row is a step.
+Those of `wide_steps` then tell the columns of times and of replicates from the nodes.
+
+In both lists the stronger evidence comes first: the user's options, then titles, then labels, and
+last the shape of the numbers. A column that is taken for labels is lost as a node, so a rule that
+rests on weak evidence leaves a note. Where two readings are about as likely, the error names the
+option that chooses. docs/series-files.md has an example of each rule.
 """
 
 import re
@@ -10,16 +15,28 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
-from markovbn.timeseries.reading import cells as words
-from markovbn.timeseries.reading.cells import Cells, is_binary, is_counter, is_value, numbered
-from markovbn.timeseries.reading.table import Reading, Steps, Table, filled_down
+from markovbn.timeseries.reading import words
+from markovbn.timeseries.reading.table import (
+    Cells,
+    Reading,
+    Steps,
+    Table,
+    filled_down,
+    is_binary,
+    is_counter,
+)
+from markovbn.timeseries.reading.words import is_value, numbered
 
-# Without labels, the longer side is time if it is this many times the shorter.
+# Without labels, the longer side is time if it is this many times the shorter: a convention.
 _CLEARLY_LONGER = 3
-# A node's values rise this many times in a row only by rare chance.
+# So many independent values stand in rising order once in 8! = 40,320 times.
 _RARE_RISE = 8
-# A label that stands more often than this in a row names a series, and no time in replicate.
+# A label that stands more often than this in a row names a series, and no time in replicate:
+# a convention.
 _MOST_REPLICATES = 6
+# A header is judged against so many rows, and a side by so many labels: round numbers.
+_ROWS_JUDGED = 100
+_LABELS_JUDGED = 200
 _TIME_OR_SERIES = "may be a time or a series; set either time= (--time) or replicate= (--replicate)"
 
 
@@ -33,7 +50,12 @@ class Labels(IntEnum):
 
 
 def orient(cells: Cells, given: Reading) -> Table:
-    """The table with one row a step, or one row a record."""
+    """The table with one row a step, or one row a record.
+
+    Empty columns at the edges are dropped. If the steps turn out to be the columns, the first
+    column becomes the header and the header becomes a column of labels, so that the later rules
+    need only one direction.
+    """
     whole = cells = _names_first(cells)
     filled = cells.is_filled
     used = np.flatnonzero(filled.any(axis=0))
@@ -56,8 +78,13 @@ def _names_first(cells: Cells) -> Cells:
 
 
 def _has_header(cells: Cells, given: Reading) -> bool:
-    """Whether the first row has words above values, a title in its corner, or times."""
-    first, body = cells[0], cells[1:101]
+    """Whether the first row has words above values, a title in its corner, or times.
+
+    A row of numbers is a header only on further evidence: a title such as "gene" in its corner, an
+    empty corner above labels, or numbers that rise as times do. Bits beside "gene" are the values
+    of a node of that name.
+    """
+    first, body = cells[0], cells[1 : 1 + _ROWS_JUDGED]
     # Columns of labels are text all the way down, so they say nothing.
     plain = 2 * body.is_text.sum(axis=0) <= len(body)
     ordered = any(map(words.PSEUDOTIME.fullmatch, first[plain].strings))
@@ -113,6 +140,7 @@ class Margins:
         self.down = _kind(self.first, self.corner) if self.side else Labels.NEUTRAL
 
     def _has_ids(self) -> bool:
+        """Whether the first column, even of numbers, would name nodes that are in rows."""
         if self.corner == "" or words.NODES.fullmatch(self.corner):
             return self.corner == "" or (self.first.is_whole and not self.first.repeats)
         step = re.search(r"\d", self.corner) or words.STEP_WORD.fullmatch(self.corner)
@@ -129,7 +157,9 @@ class Margins:
 
     def by_options(self) -> str | None:
         """What the options name, and pseudotime, is a column if the header has it, else a row."""
-        given, titles, names = self.given, set(self.header.strings), set(self.first.strings)
+        given = self.given
+        titles = set(self.header.strings)
+        names = set(self.first.strings)
         asked = titles & {given.names_from, given.pseudotime, *set(given.nodes or ()) - names}
         if given.bin_width or asked or any(map(words.PSEUDOTIME.fullmatch, titles)):
             return "rows"
@@ -169,7 +199,12 @@ class Margins:
 
 
 def _kind(cells: Cells, title: str = "") -> Labels:
-    labels = list(cells[:200].strings)
+    """How much these labels look like those of steps. `title` is the cell that heads them.
+
+    Labels with a unit, dates and accession numbers are steps. Labels that differ only in a number
+    go by their stem: t1 is a time, gene1 a name, and V1 may be either.
+    """
+    labels = list(cells[:_LABELS_JUDGED].strings)
     times = set(filter(words.SURE_STEP.search, labels))
     if not cells.is_text.any():
         return Labels.NEUTRAL
@@ -198,7 +233,12 @@ def wide_steps(table: Table) -> Steps:
 
 
 def titled_times(table: Table) -> None:
-    """Columns with titles such as "time" or "t (min)" are no nodes. The finest gives the times."""
+    """Columns with titles such as "time" or "t (min)" are no nodes. The finest gives the times.
+
+    A table may have both a date and a step, or both hours and minutes. Numbers are preferred to
+    text, and then the column with most distinct entries. The others are set aside, unless they hold
+    bits and so may be nodes.
+    """
     clocks = [i for i in table.titled(words.TIME) if _could_be_time(table[i], table.titles[i])]
     labelled = table.labelled and _kind(table[0]) == Labels.TIMES
     if len(clocks) > 1 or table.clock is not None or labelled:
@@ -211,8 +251,15 @@ def titled_times(table: Table) -> None:
 
 
 def titled_replicates(table: Table) -> None:
-    """Columns with titles such as "replicate" or "mouse" name the series, if labels repeat."""
-    for i in table.titled(words.REPLICATE, words.SPECIMEN) if table.given.replicate is None else []:
+    """Columns with titles such as "replicate" or "mouse" name the series, if labels repeat.
+
+    Genes have names such as Run and Id. So a column of bits, or of whole numbers under a short
+    symbol, must show more: either it tells repeated times apart, or its labels come in blocks. In
+    the second case a note says that it may be a node.
+    """
+    if table.given.replicate is not None:
+        return
+    for i in table.titled(words.REPLICATE, words.SPECIMEN):
         column, title = table[i], table.titles[i]
         if not _may_name_series(table, column, title):
             continue
@@ -227,7 +274,8 @@ def titled_replicates(table: Table) -> None:
 
 def first_labels(table: Table) -> None:
     """A first column of labels names the series if they come in blocks, and else the steps."""
-    column, row_numbers = table[0], table.top and words.ROW_NUMBERS.fullmatch(table.titles[0])
+    column = table[0]
+    row_numbers = table.top and words.ROW_NUMBERS.fullmatch(table.titles[0])
     labels = table.labelled or (row_numbers and _could_be_time(column, ""))
     if not labels or table.open()[:1] != [0] or len(table.titles) == 1:
         return
@@ -236,11 +284,17 @@ def first_labels(table: Table) -> None:
         table.groups.append(0)
     elif not repeats or _are_times(column):
         table.spare.append(0)
-        table.clock = 0 if table.given.time is None and table.clock is None else table.clock
+        if table.given.time is None and table.clock is None:
+            table.clock = 0
 
 
 def counting_times(table: Table) -> None:
-    """Failing a title, the times are a column at either end that counts up, or rises among bits."""
+    """Failing a title, the times are a column at either end that counts up, or rises among bits.
+
+    Equal steps are strong evidence, and so is a rising column beside nothing but bits. A first
+    column that only rises, among continuous values, may be uneven times or a growing node. If it is
+    too long for chance, the user must say which.
+    """
     if table.given.time is not None or table.clock is not None or len(table.free()) < 2:
         return
     columns, advice = table.open(), "set time=False (--time none)"
@@ -281,7 +335,12 @@ def restart_labels(table: Table) -> None:
 
 
 def _could_be_time(column: Cells, name: str) -> bool:
-    """Whether a column with a name such as T holds times, and not a node of that name."""
+    """Whether a column with a name such as T holds times, and not a node of that name.
+
+    Bits are times only under "time" or "step", or where they run 0, 1, 0, 1 as in series of two
+    steps. Other numbers are believed under a long title. Under a short one they must count up, be
+    whole or mostly go one way; under T, which is also a gene, being whole is not enough.
+    """
     values = column.numbers
     if column.is_text.any():
         return bool(column.is_text.mean() > 0.5 or not is_binary(values))
@@ -291,6 +350,7 @@ def _could_be_time(column: Cells, name: str) -> bool:
     if len(name) > 3 or is_counter(values) or (name != "T" and column.is_whole):
         return True
     steps = np.diff(values[~np.isnan(values)])
+    # Nine steps in ten go the same way, which allows for restarts.
     return bool(max((steps >= 0).sum(), (steps <= 0).sum()) >= 0.9 * len(steps))
 
 
@@ -320,14 +380,17 @@ def _separates_times(table: Table, column: Cells) -> bool:
 
 
 def _count(column: Cells) -> int:
+    """The number of distinct labels, empty cells aside."""
     return column[column.is_filled].n_distinct
 
 
 def _in_blocks(column: Cells) -> bool:
+    """Whether the rows of each label stand together."""
     return bool(np.count_nonzero(np.diff(filled_down(column).codes)) < _count(column))
 
 
 def _has_units(column: Cells) -> bool:
+    """Whether several labels look like times, as 6h and day3 do."""
     return sum(bool(words.LIKELY_STEP.search(label)) for label in set(column.strings)) > 1
 
 
@@ -339,7 +402,12 @@ def _are_times(column: Cells) -> bool:
 
 
 def _names_series(table: Table) -> bool:
-    """Whether first labels that repeat name series. A few of each may be replicates of a time."""
+    """Whether first labels that repeat name series. A few of each may be replicates of a time.
+
+    "1, 1, 2, 2" may be two series of two steps, or two replicates of two times. Another column of
+    times, units, long blocks or a title such as "mouse" settle it. Where nothing does, the error
+    asks the user.
+    """
     column, count, untimed = table[0], _count(table[0]), table.given.time is None
     if table.clock is not None:
         return _separates_times(table, column) or (_in_blocks(column) and not table.given.nodes)

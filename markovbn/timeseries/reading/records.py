@@ -1,4 +1,11 @@
-"""Tables that are not one row a step: long tables, lists of events, and cells in pseudotime."""
+"""Tables that are not one row a step: long tables, lists of events, and cells in pseudotime.
+
+A long table has a row for each node at each time, and is pivoted. A list of events, such as spikes,
+has a row for each time that a node fired, and is cut into bins. Single cells that were each
+measured once are sorted by their pseudotime. Each is known by its titles, and becomes the same
+`Steps` as an ordinary table. A node may itself be called "Protein" or "onset", so a title counts
+only if the cells beneath it fit.
+"""
 
 from dataclasses import replace
 
@@ -8,11 +15,11 @@ import pandas as pd
 from markovbn._runtime.limits import require_memory
 from markovbn._runtime.types import Indices
 from markovbn.network.tokens import listed
-from markovbn.timeseries.reading import cells as words
-from markovbn.timeseries.reading.cells import Cells, as_rows, is_counter, read_cells, require_room
-from markovbn.timeseries.reading.table import Steps, Table
+from markovbn.timeseries.reading import words
+from markovbn.timeseries.reading.table import Cells, Steps, Table, as_rows, is_counter, read_cells
 
-# A name with this many times fewer rows than the commonest may be a slip.
+# A name with this many times fewer rows than the commonest may be a slip: a convention, which
+# decides only a warning.
 _RARE = 4
 
 
@@ -35,6 +42,7 @@ def record_steps(table: Table) -> Steps | None:
 
 
 def _pseudotime(table: Table) -> int | None:
+    """The position of the column of pseudotimes, if there is one and no other time was chosen."""
     found = [i for i, title in enumerate(table.titles) if words.PSEUDOTIME.fullmatch(title)]
     if table.given.time is not None and table.given.pseudotime is None:
         return table.clock if table.clock in found else None
@@ -56,7 +64,8 @@ def _by_pseudotime(table: Table, order: int) -> Steps:
     table.spare += [i for i in table.free() if i in about or table[i].is_mostly_text]
     known = np.flatnonzero(~np.isnan(column.numbers))
     left_out = [f"the column {titles[i]!r}" for i in table.spare[1:] if titles[i]]
-    left_out += [f"{len(column) - len(known):,} rows without one"] * (len(known) < len(column))
+    if len(known) < len(column):
+        left_out.append(f"{len(column) - len(known):,} rows without one")
     doubt = f"the rows are put in the order of {titles[order]!r} and taken as consecutive steps, "
     doubt += "though they are different cells"
     table.given.doubt(f"{doubt}; left out are {listed(left_out)}" if left_out else doubt)
@@ -113,7 +122,12 @@ class Records:
         return names.is_whole and not (names.is_bits or is_counter(self.table[self.clock].numbers))
 
     def measurements(self, names: int) -> int | None:
-        """The column of the values, if this is a long table."""
+        """The column of the values, if this is a long table.
+
+        That needs a column of names that repeat, and one of values. Without a title such as
+        "value", the values are the only numeric column that is left. If several are left the table
+        is an ordinary one, unless the names are surely those of nodes.
+        """
         table, given, timed = self.table, self.given, self.clock is not None
         header = table.turned and self.values is None  # Its title is that of the nodes beneath it.
         if not given.names_from and (header or not self._is_label(names)):
@@ -131,7 +145,11 @@ class Records:
         return numeric[0] if len(numeric) == 1 else None
 
     def pivoted(self, names: int, values: int) -> Steps:
-        """A column for each name, in order of first appearance. What is not listed is a gap."""
+        """A column for each name, in order of first appearance. What is not listed is a gap.
+
+        Each record gets the number of its node and that of its step, which is its series and its
+        time. Two records with the same pair are refused, since keeping either would lose the other.
+        """
         table, given = self.table, self.given
         samples = (i for i in self.groups if table.titles[i].lower().startswith("sample"))
         table.clock = clock = next(samples, None) if self.clock is None else self.clock
@@ -148,14 +166,19 @@ class Records:
         heads, counts = np.unique(step, return_index=True)[1], np.bincount(node)
         if rare := list(table[names][firsts].strings[_RARE * counts <= counts.max()]):
             given.doubt(f"these nodes have few rows, so they may be misspelt: {listed(rare)}")
-        require_room(len(heads), len(heads) * len(firsts), given.source)
+        given.require_memory(len(heads), len(heads) * len(firsts))
         rows = np.full((len(heads), len(firsts)), -1)
         rows[step, node] = np.arange(len(node))
         wide = replace(table[values][rows], codes=np.append(table[values].codes, 0)[rows])
         return table.steps(table.body[heads])._replace(names=table[names][firsts], values=wide)
 
     def binned(self) -> Steps:
-        """1 where a node has an event in the bin from t up to t + width, else 0."""
+        """1 where a node has an event in the bin from t up to t + width, else 0.
+
+        Several events in one bin count once. All series share the same bins, and the result goes
+        through the same stages as a table that was read from text. Time and memory grow as bins ×
+        nodes × series, which is checked first.
+        """
         table, width = self.table, self.given.bin_width
         if width is None:
             reason = "holds the times of events, and not values; give the width of a step, in the "
@@ -167,20 +190,26 @@ class Records:
             raise times.error(bad, "is not the time of an event")
         # An event on an edge belongs to the later bin, however 0.3 / 0.1 is rounded.
         bins = np.floor(times.numbers / width * (1 + 1e-14 * np.sign(times.numbers)))
+        # Bins start at 0, unless an event is earlier or over half of them would precede the first.
         first = bins.min() if bins.min() < 0 or bins.min() > np.ptp(bins) + 1 else 0
         series, heads = _numbering(table, self.groups)
-        count, nodes = bins.max() - first + 1, len(names) if names else node.max() + 1
+        count = bins.max() - first + 1
+        nodes = len(names) if names else node.max() + 1
         require_memory((200 + 64 * nodes) * count * len(heads), f"{count:,.0f} bins", "Widen them.")
         grid = np.zeros((len(heads), int(count), 1 + nodes))
         grid[:, :, 0] = np.round((first + np.arange(count)) * width, 12 - int(np.log10(width) // 1))
         grid[series[row], (bins - first).astype(np.int64), 1 + node] = 1
-        cells = read_cells(as_rows([grid.reshape(-1, 1 + nodes)], []), None, ".", [])
+        plain = replace(self.given, source=None, decimal=".", missing=[])
+        cells = read_cells(as_rows([grid.reshape(-1, 1 + nodes)], [], plain))
         groups = [table[i][np.repeat(heads, int(count))] for i in self.groups]
         return Steps(names, cells[:, 1:], cells[:, 0], "time", groups)
 
     def _events(self) -> tuple[Indices, Indices, Cells, Cells | None]:
         """Each event's row, node and time, and the names of the nodes."""
-        table, top, clock, names = self.table, self.table.top, self.clock, self.names
+        table = self.table
+        top = self.table.top
+        clock = self.clock
+        names = self.names
         others = [i for i in table.free() if i not in (clock, *self.groups)]
         if clock is None:
             # A column of times for each node, padded with gaps.
@@ -198,7 +227,11 @@ class Records:
 
 
 def _numbering(table: Table, positions: list[int]) -> tuple[Indices, Indices]:
-    """A number for each distinct combination in these columns, and its first row."""
+    """A number for each distinct combination in these columns, and its first row.
+
+    The numbers follow the order of first appearance. Numeric labels are compared by value, so 0 and
+    0.0 are one time.
+    """
     numbers = np.zeros(len(table.body), np.int64)
     for column in (table[i] for i in positions):
         if not column.is_filled.all():

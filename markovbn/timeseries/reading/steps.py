@@ -1,4 +1,10 @@
-"""Steps to a frame: their times and replicates are read from the labels, and put in order."""
+"""Steps to a frame: their times and replicates are read from the labels, and put in order.
+
+The estimators count transitions between consecutive rows of one series. A row in the wrong place,
+or two series taken for one, would give transitions that never happened. So a time may stand only
+once in a series, and wherever the order or the spacing rests on a guess, a doubt is recorded that
+the estimators pass on.
+"""
 
 import re
 from collections.abc import Sequence
@@ -10,13 +16,17 @@ from markovbn._runtime.checks import unknown_node
 from markovbn.network.network import numbered_nodes
 from markovbn.network.tokens import listed
 from markovbn.timeseries.data import interruptions
-from markovbn.timeseries.reading import cells as words
-from markovbn.timeseries.reading.cells import Cells, is_whole, numbered
-from markovbn.timeseries.reading.table import Reading, Steps, filled_down, names_in
+from markovbn.timeseries.reading import words
+from markovbn.timeseries.reading.table import Cells, Reading, Steps, filled_down, is_whole, names_in
+from markovbn.timeseries.reading.words import numbered
 
 
 def to_frame(steps: Steps, breaks: Sequence[int], given: Reading) -> tuple[pd.DataFrame, Cells]:
-    """The values in order, and the cells that they came from. At `breaks`, new blocks begin."""
+    """The values in order, and the cells that they came from. At `breaks`, new blocks begin.
+
+    The series are told apart by the first of these that there is: columns or parts of labels that
+    name them, blocks of rows without times, or times that repeat.
+    """
     steps = _without_extras(steps, given)
     names, values = _nodes(steps, given.nodes)
     times, series = (None, None) if steps.clock is None else _times(steps.clock, given)
@@ -38,14 +48,21 @@ def _without_extras(steps: Steps, given: Reading) -> Steps:
     for column in (own for own in (steps.clock, *steps.groups) if own and own.is_text.any()):
         extra = _extra_steps(column) if column is steps.clock else _matching(column, words.TOTAL)
         if extra.any() and (kept & ~extra).any():
-            found, kept = listed(list(map(repr, pd.unique(column.strings[extra])))), kept & ~extra
+            found = listed(list(map(repr, pd.unique(column.strings[extra]))))
+            kept = kept & ~extra
             given.note(f"{found} left out, as no step; time=False (--time none) keeps every step")
-    clock, groups = steps.clock and steps.clock[kept], [column[kept] for column in steps.groups]
+    clock = steps.clock and steps.clock[kept]
+    groups = [column[kept] for column in steps.groups]
     return steps._replace(values=steps.values[kept], clock=clock, groups=groups)
 
 
 def _extra_steps(clock: Cells) -> np.ndarray:
-    """Summaries anywhere, and any label before or after the times that is not of their kind."""
+    """Summaries anywhere, and any label before or after the times that is not of their kind.
+
+    A table with one row a gene often has columns such as "length" or "mean" beside its times. They
+    are known by standing outside the span from the first time to the last. A word inside that span,
+    as in "1h, night, 2d", is a step.
+    """
     summary, digits = _matching(clock, words.SUMMARY), _matching(clock, re.compile(r"\d"))
     times = ~clock.is_text | _matching(clock, words.LIKELY_STEP)
     if 2 * times.sum() <= digits.sum():
@@ -60,6 +77,7 @@ def _extra_steps(clock: Cells) -> np.ndarray:
 
 
 def _matching(column: Cells, pattern: re.Pattern[str]) -> np.ndarray:
+    """Whether the pattern is found in each label. Each distinct label is searched once."""
     codes, labels = pd.factorize(column.strings)
     return np.array([bool(pattern.search(label)) for label in labels])[codes]
 
@@ -70,10 +88,12 @@ def _nodes(steps: Steps, wanted: Sequence[str] | None) -> tuple[list[str], Cells
     names = list(numbered_nodes(values.codes.shape[1])) if top is None else names_in(top)
     if wanted is not None:
         places = pd.Series(names).groupby(names).indices
-        for name in (name for name in wanted if name not in places):
-            raise unknown_node(name, names)
+        if unknown := [name for name in wanted if name not in places]:
+            raise unknown_node(unknown[0], names)
         kept = [i for name in dict.fromkeys(wanted) for i in places[name]]
-        top, values, names = top and top[kept], values[:, kept], [names[i] for i in kept]
+        top = top and top[kept]
+        values = values[:, kept]
+        names = [names[i] for i in kept]
     if top is not None:
         _check_names(top, values if wanted is None else None)
     if values.is_text.any():
@@ -84,20 +104,29 @@ def _nodes(steps: Steps, wanted: Sequence[str] | None) -> tuple[list[str], Cells
 
 
 def _check_names(top: Cells, unchosen: Cells | None) -> None:
+    """Refuse names that are empty or repeated, and a summary among nodes that nobody chose.
+
+    `unchosen` has the values, unless the user has named the nodes.
+    """
     advice = "or choose the nodes with nodes= (--node)"
     if not top.is_filled.all():
         raise top.error(~top.is_filled, f"is no name for a node; name it, {advice}")
     if (twice := pd.Index(names_in(top)).duplicated()).any():
         raise top.error(twice, "names a second node")
     # A node may be called Sum or SD, but then its values are bits and it is not the last.
-    for i in (i for i, name in enumerate(top.strings) if words.SUMMARY.fullmatch(name)):
-        last = i == len(top) - 1 and words.TOTAL.match(top.strings[i])
-        if unchosen and (last or not unchosen[:, i].is_bits):
+    for i, name in enumerate(top.strings):
+        last = i == len(top) - 1 and words.TOTAL.match(name)
+        if unchosen and words.SUMMARY.fullmatch(name) and (last or not unchosen[:, i].is_bits):
             raise top[[i]].error(True, f"looks like a summary; remove it, {advice}")
 
 
 def _times(clock: Cells, given: Reading) -> tuple[pd.Index | None, np.ndarray | None]:
-    """The times, if the labels give any, and the series, if the labels name those too."""
+    """The times, if the labels give any, and the series, if the labels name those too.
+
+    Numbers are times as they stand. Sample ids are none. Other labels give times if they differ
+    only in a number, or are ISO dates. Any other spelling of a date may have day and month in
+    either order, so it is not read.
+    """
     absent = np.isnan(clock.numbers) & (~clock.is_text | (clock.is_text.mean() <= 0.5))
     if absent.any():
         raise clock.error(absent, "is not a time")
@@ -134,14 +163,20 @@ def _are_sample_ids(labels: np.ndarray) -> bool:
 
 
 def _split_labels(clock: Cells) -> tuple[np.ndarray, np.ndarray | None]:
-    """The two parts of labels such as 6h_rep1 or WT_day3 whose times repeat: time and series."""
-    labels, advice = clock.strings, "write it as in 6h_rep1, or set time=False (--time none)"
+    """The two parts of labels such as 6h_rep1 or WT_day3 whose times repeat: time and series.
+
+    A label is split only if every label has the same kind of part and the times then repeat. In a
+    label such as 6_1 either number may be the time, so it is refused.
+    """
+    labels = clock.strings
+    advice = "write it as in 6h_rep1, or set time=False (--time none)"
     for pattern in (words.DURATION, words.TIME_POINT, words.NUMBERED_REPLICATE):
         if not all(map(pattern.search, labels)):
             continue
         times = np.array([pattern.findall(label)[0] for label in labels], object)
         series = np.array([pattern.sub("", label, 1).strip(" _.-") for label in labels], object)
-        times, series = (series, times) if pattern is words.NUMBERED_REPLICATE else (times, series)
+        if pattern is words.NUMBERED_REPLICATE:
+            times, series = series, times
         if 1 < len(set(times)) < len(labels):
             # Labels that are all different name samples, and no series.
             single = ~pd.Index(series).duplicated(keep=False)
@@ -183,7 +218,11 @@ def _repeats(times: pd.Index, samples: bool) -> np.ndarray | None:
 def _in_order(
     steps: Steps, times: pd.Index | None, series: np.ndarray | None, given: Reading
 ) -> tuple[np.ndarray, pd.Index]:
-    """The order of the rows, by series and then by time, and their index in that order."""
+    """The order of the rows, by series and then by time, and their index in that order.
+
+    The series keep the order in which they first appear. Without times, the rows of each are
+    numbered as they stand.
+    """
     codes = np.zeros(len(steps.values), np.int64) if series is None else pd.factorize(series)[0]
     if times is None or steps.clock is None:
         times = pd.Index(pd.Series(codes).groupby(codes).cumcount().to_numpy())

@@ -1,4 +1,15 @@
-"""Text to a rectangle of strings: the separator, comments, titles and blank lines."""
+"""Text to a rectangle of strings: the separator, comments, titles and blank lines.
+
+A CSV library needs to be told the separator and where the table begins, and files from laboratories
+say neither. So the separator is judged from the body of the file, and the first row of values is
+found from the kinds of its cells. What stands above that row is a header, a row of times or
+replicates, or a title to pass over. Rows of uneven length are refused, since padding them could
+move values to other nodes.
+
+The series matrix of NCBI's Gene Expression Omnibus (GEO) is such a table, with probes in rows and
+samples in columns. The lines above it describe the samples, and become its rows of times and of
+replicates.
+"""
 
 import csv
 import re
@@ -7,35 +18,48 @@ from dataclasses import replace
 
 import numpy as np
 
-from markovbn.timeseries.reading.cells import (
+from markovbn.network.tokens import listed
+from markovbn.timeseries.reading.table import Reading, Rows
+from markovbn.timeseries.reading.words import (
     DATE,
     DURATION,
+    NUMBERED,
     REPLICATE,
     TIME,
-    Rows,
     is_value,
     is_word,
-    require_room,
 )
-from markovbn.timeseries.reading.table import Reading
 
 Row = list[str]
+# For each characteristic in a series matrix, its value for every sample.
+Fields = dict[str, list[str]]
+
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
+# Excel's first line that names the separator.
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+# A comment, but no error value of a spreadsheet, such as #N/A or #DIV/0!.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//|```)")
+# Between commas, this shows that they are decimal marks and that spaces separate the cells.
 _TWO_NUMBERS = re.compile(r"(?:^|,)[-+]?\d+ +[-+]?\d+(?:,|$)")
+# So many labels may stand before the values of a row: a convention.
 _MOST_LABELS = 3
+# The separator and the numeric columns are judged on about so many rows: a round number.
 _SAMPLE = 60
+# In a series matrix, the lines round the table and those that describe the samples.
+_MARK = r'(?mi)^"?!series_matrix_table_{}"?[\t ]*$'
+_ABOUT_SAMPLES = re.compile(r'(?m)^"?!Sample_(title|characteristics)(\w*)"?\t(.*)')
 
 
 def split_rows(text: str, given: Reading) -> Rows:
     """The table in `text`, without the titles above it and the units beneath its header."""
     lines, comments, given = _lines(text, given)
-    numbers, rows = list(lines), [_split(line, n, given) for n, line in lines.items()]
+    numbers = list(lines)
+    rows = [_split(line, n, given) for n, line in lines.items()]
     while rows and not _filled(rows[-1]):
         del rows[-1], numbers[-1]
     first = _first_values(rows, given)
-    width, header = _usual_width(rows[first:]), _header(rows, first, numbers, given)
+    width = _usual_width(rows[first:])
+    header = _header(rows, first, numbers, given)
     rows[:first], numbers[:first] = [rows[i] for i in header], [numbers[i] for i in header]
     for row in rows[1 : len(header)]:
         row[0] = row[0].strip() or "time"
@@ -46,17 +70,19 @@ def split_rows(text: str, given: Reading) -> Rows:
     if _lacks_corner(rows, width, bool(header)):
         rows[0] = ["", *rows[0]]
     strings = _rectangle(rows, numbers, width, given)
+    # A header that stands again further down is dropped, and leaves a break as a blank line does.
     kept = np.append(True, (strings[1:] != strings[0]).any(axis=1) | (not header))
     places = np.array(numbers)[kept]
     spacing = np.diff(places - np.searchsorted(list(comments), places))
     # In a file with a blank line after every row, those lines mean nothing.
     breaks = places[1:][spacing > spacing[len(header) :].min(initial=1 << 62)]
-    return Rows(strings[kept], places, str(given.separator), breaks.tolist())
+    return Rows(strings[kept], places, given, breaks.tolist())
 
 
 def _lines(text: str, given: Reading) -> tuple[dict[int, str], dict[int, str], Reading]:
     """The lines of the table and the comments, both by their numbers; the separator is settled."""
-    separator, numbered = given.separator, list(enumerate(text.split("\n"), 1))[given.skip :]
+    separator = given.separator
+    numbered = list(enumerate(text.split("\n"), 1))[given.skip :]
     if numbered and (declared := _DECLARATION.fullmatch(numbered[0][1].strip(" "))):
         separator, numbered = separator or declared[1], numbered[1:]
     comments = {n: line for n, line in numbered if _COMMENT.match(line)}
@@ -73,6 +99,11 @@ def _lines(text: str, given: Reading) -> tuple[dict[int, str], dict[int, str], R
 
 
 def _separator(lines: list[str]) -> str:
+    """The first of tab, semicolon, bar and comma that most lines have, or else white space.
+
+    The comma comes last because it may be a decimal mark. The first third of the lines is left out,
+    since titles may hold any of these.
+    """
     sample = lines[:: 1 + len(lines) // _SAMPLE]
     bare = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in sample[len(sample) // 3 :]]
     for mark in "\t;|,":
@@ -87,6 +118,7 @@ def _separator(lines: list[str]) -> str:
 
 
 def _split(line: str, number: int, given: Reading) -> Row:
+    """The cells of one line. Only a line with quotes needs the CSV reader."""
     if '"' not in line:
         return line.split(None if given.separator == " " else given.separator)
     line = line.replace("\t", " ").strip() if given.separator == " " else line
@@ -101,7 +133,12 @@ def _split(line: str, number: int, given: Reading) -> Row:
 
 
 def _first_values(rows: list[Row], given: Reading) -> int:
-    """The first row that is mostly values, or follows a header and has no names above values."""
+    """The first row that is mostly values, or follows a header and has no names above values.
+
+    Most rows are values, so a sample of them shows which columns are numeric. Beneath a row that
+    fills all those columns, a row with gaps or remarks is already data, and must not be lost as a
+    second header.
+    """
     width, headed = _usual_width(rows), False
     sample = [row for row in rows[1 :: 1 + len(rows) // _SAMPLE] if len(row) == width]
     columns = enumerate(zip(*sample, strict=True))
@@ -134,7 +171,8 @@ def _is_number(cell: str) -> bool:
 def _is_title(rows: list[Row], number: int, width: int) -> bool:
     """Whether a row that has a number in it is a title, such as "Experiment 3"."""
     row, *following = rows[number : number + 4]
-    words, names = sum(map(is_word, row)), next(filter(None, map(_filled, following)), [])
+    words = sum(map(is_word, row))
+    names = next(filter(None, map(_filled, following)), [])
     if words and len(row) != width and 2 * words >= len(_filled(row)):
         return True
     header = len(names) >= max(2, width - 1) and all(map(is_word, names))
@@ -143,7 +181,11 @@ def _is_title(rows: list[Row], number: int, width: int) -> bool:
 
 
 def _header(rows: list[Row], first: int, lines: list[int], given: Reading) -> list[int]:
-    """The row of names, then any others above the values that give times or replicates."""
+    """The row of names, then any others above the values that give times or replicates.
+
+    A header has about as many entries as a row of values, where a title has few. White space also
+    splits a title into words, so with that separator the last row that fits is taken.
+    """
     width, above = _usual_width(rows[first:]), list(map(_filled, rows[:first]))
     used = min(width, max(map(_filled_width, rows[first : first + _SAMPLE])))
     wide = [i for i, names in enumerate(above) if len(names) >= min(used, max(2, used - 2))]
@@ -176,6 +218,7 @@ def _labels_steps(row: Row) -> bool:
 
 
 def _refuse_decimal_commas(rows: list[Row], line: int, given: Reading) -> None:
+    """Refuse one name above two columns, which may be the halves of numbers such as 0,5."""
     cells = {cell.strip() for row in rows[1:] for cell in row}
     if given.separator == "," and len(rows[0]) == 1 and cells - {"0", "1", "-1"}:
         reason = "this may be one column with decimal commas, or two columns; set separator= "
@@ -192,7 +235,7 @@ def _lacks_corner(rows: list[Row], width: int, has_header: bool) -> bool:
 
 def _rectangle(rows: list[Row], lines: list[int], width: int, given: Reading) -> np.ndarray:
     """The rows at one length. Only empty cells beyond the last column may be absent or extra."""
-    require_room(0, len(rows) * width, given.source)
+    given.require_memory(0, len(rows) * width)
     odd = [i for i, row in enumerate(rows) if len(row) != width]
     needed = max(_filled_width(row) for row in rows if len(row) == width) if odd else width
     for i in odd:
@@ -206,13 +249,82 @@ def _rectangle(rows: list[Row], lines: list[int], width: int, given: Reading) ->
 
 
 def _usual_width(rows: list[Row]) -> int:
+    """The commonest number of cells; in a tie, that of the later rows, which are no titles."""
     return Counter(map(len, reversed(rows))).most_common(1)[0][0] if rows else 0
 
 
 def _filled(row: Row) -> Row:
+    """The cells that are not empty."""
     return [cell.strip() for cell in row if cell.strip()]
 
 
 def _filled_width(row: Row) -> int:
     """The number of cells, without the empty ones at the end."""
     return max((i + 1 for i, cell in enumerate(row) if cell.strip()), default=0)
+
+
+def series_matrix(text: str, given: Reading) -> Rows | None:
+    """The table, with further rows for the samples' times and series; None for any other text."""
+    if not (begin := re.search(_MARK.format("begin"), text)):
+        return None
+    if not (end := re.compile(_MARK.format("end")).search(text, begin.end())):
+        raise given.error("the table has no !series_matrix_table_end, so it is cut short")
+    table, above = text[begin.end() : end.start()], text[: begin.end()]
+    if "\n" not in table.strip():
+        raise given.error("this series matrix has no values; for sequencing, GEO has other files")
+    given = replace(given, separator=given.separator or "\t", decimal=".", header=True)
+    rows = split_rows("\n" * above.count("\n") + table, given)
+    fields = {"accession": list(rows.strings[0, 1:]), **_fields(above, len(rows.strings[0]) - 1)}
+    time, series = _design(fields, given)
+    labels = [["step" if time == "accession" else time, *fields[time]]]
+    if series:
+        labels += [["replicate", *map(", ".join, zip(*(fields[s] for s in series), strict=True))]]
+    strings = np.vstack([np.array(labels, object), rows.strings[1:]])
+    given = replace(given, time_along="columns", time=1, replicate=2 if series else False)
+    return Rows(strings, np.append([rows.lines[0]] * len(labels), rows.lines[1:]), given)
+
+
+def _fields(above: str, count: int) -> Fields:
+    """What is said of every sample. What both channels say is named ``_ch2`` in the second."""
+    said: dict[tuple[str, str], dict[int, str]] = {}
+    for kind, channel, line in _ABOUT_SAMPLES.findall(above):
+        for sample, entry in enumerate(line.split("\t")[:count]):
+            name, _, value = ("title: " * (kind == "title") + entry.strip('" ')).partition(":")
+            if value:
+                said.setdefault((channel, name.strip()), {})[sample] = value.strip()
+    return {
+        name + (channel if channel != "_ch1" and ("_ch1", name) in said else ""): values
+        for (channel, name), own in said.items()
+        if len(values := [own[sample] for sample in sorted(own)]) == count
+    }
+
+
+def _design(fields: Fields, given: Reading) -> tuple[str, list[str]]:
+    """The characteristic that gives the times, and those that tell the series apart.
+
+    A characteristic called like "time" is taken unasked if its values vary and each has a number.
+    Failing that, the accession numbers label the steps, which keeps the order of the file.
+    """
+    for name in given.time, given.replicate:
+        if name not in (None, False, *fields):
+            known = listed(list(fields), 12)
+            raise given.error(f"not all samples have {name!r}; they have {known}")
+    time = str(given.time or "accession")
+    found = [name for name in filter(TIME.fullmatch, fields) if len(set(fields[name])) > 1]
+    found = [name for name in found if all(map(NUMBERED.fullmatch, fields[name]))]
+    if given.time is None and found:
+        time = found[0]
+        given.doubt(f"the samples are put in order by their characteristic {time!r}")
+    if given.replicate is not None or len(set(fields[time])) == len(fields[time]):
+        return time, [str(given.replicate)] if given.replicate else []
+    return time, _telling_apart(fields, fields[time], given)
+
+
+def _telling_apart(fields: Fields, times: list[str], given: Reading) -> list[str]:
+    """The replicate if that is enough, or else all that has each of its values at several times."""
+    pairs = {name: len(set(zip(own, times, strict=True))) for name, own in fields.items()}
+    varied = [name for name, own in fields.items() if 2 < 2 * len(set(own)) <= pairs[name]]
+    enough = [name for name in varied if REPLICATE.fullmatch(name) and pairs[name] == len(times)]
+    if series := enough[:1] or varied:
+        given.doubt(f"the series are told apart by {listed(list(map(repr, series)))}")
+    return series

@@ -2,6 +2,10 @@
 
 The XML is read here, because openpyxl either leaves out merged cells or holds every cell at once,
 and it warns in a way that cannot be silenced for one thread. It does interpret the dates.
+
+A workbook is a zip archive of XML parts: a list of the sheets, the sheets themselves, and the texts
+and number formats that their cells refer to. A few bytes of it can describe a huge sheet, so every
+size is checked before anything of that size is built.
 """
 
 import io
@@ -18,24 +22,31 @@ from markovbn.errors import TooLargeError
 from markovbn.formats.text import to_document
 from markovbn.formats.untrusted import Archive, require_within
 from markovbn.network.tokens import listed
-from markovbn.timeseries.reading.cells import is_value, require_room
 from markovbn.timeseries.reading.table import MOST_BYTES, Reading
+from markovbn.timeseries.reading.words import is_value
 
 # The text of each cell that has any, by its row and its column, both from 1.
 Sheet = dict[int, dict[int, str]]
-_MOST_CELLS, _MOST_ROWS, _NO_STORED_VALUE = 1 << 24, 1 << 20, "\1"
-# A time of more days than this is a date, though its format shows only the hour.
+# Excel's own limit on rows, and a round limit on cells.
+_MOST_ROWS = 1 << 20
+_MOST_CELLS = 1 << 24
+# Stands for a formula that was never computed. XML cannot hold this character.
+_NO_STORED_VALUE = "\1"
+# A time of more days than this is a date, though its format shows only the hour. Ten years
+# is a convention: longer than an experiment, and far less than the days since Excel's epoch.
 _MOST_DAYS = 3650
 
 
 def sheet_text(data: bytes, given: Reading) -> str:
     """The sheet of this name or this position from 1; by default the only one with values."""
     rows = Workbook(data, given).chosen(given.sheet)
-    for line in (line for line, row in rows.items() if _NO_STORED_VALUE in row.values()):
-        raise given.error("a formula has no stored value; open the file in Excel and save it", line)
+    for line, row in rows.items():
+        if _NO_STORED_VALUE in row.values():
+            reason = "a formula has no stored value; open the file in Excel and save it"
+            raise given.error(reason, line)
     height, width = max(rows, default=0), max(map(max, rows.values()), default=0)
     _require_at_most(height * width, _MOST_CELLS, "cells", given)
-    require_room(height, height * width, given.source)
+    given.require_memory(height, height * width)
     # A workbook stores a text once, however many cells show it.
     require_within(sum(map(len, _texts(rows))), given.source, MOST_BYTES)
     lines = (rows.get(line, {}) for line in range(1, height + 1))
@@ -69,6 +80,7 @@ class Workbook:
         return {str(i): codes.get(int(style.get("numFmtId", 0))) for i, style in enumerate(styles)}
 
     def chosen(self, sheet: str | int | None) -> Sheet:
+        """The sheet that is asked for, or the only visible one with values."""
         titles = list(self.paths)
         if sheet is None:
             filled = (s for s in map(self.sheet, self.visible) if any(map(is_value, _texts(s))))
@@ -90,17 +102,20 @@ class Workbook:
                 if (line := int(float(element.get("r", line + 1)))) < 1 or line in rows:
                     raise ValueError(f"row {line} is out of order")
                 _require_at_most(line, _MOST_ROWS, "rows", self.given)
-                rows |= {line: cells} if (cells := dict(self._cells(element))) else {}
+                if cells := dict(self._cells(element)):
+                    rows[line] = cells
                 continue
             left, top, right, bottom = range_boundaries(element.attrib["ref"])
             merged += (right - left + 1) * (bottom - top + 1)
             _require_at_most(merged, _MOST_CELLS, "merged cells", self.given)
-            for row in range(top, bottom + 1) if (text := rows.get(top, {}).get(left, "")) else ():
+            text = rows.get(top, {}).get(left, "")
+            for row in range(top, bottom + 1) if text else ():
                 if is_value(text) or len(rows.get(row, ())) > (row == top):
                     rows.setdefault(row, {}).update(dict.fromkeys(range(left, right + 1), text))
         return rows
 
     def _cells(self, row: Element) -> Iterator[tuple[int, str]]:
+        """The column and the text of each cell that has any. A cell may leave its column unsaid."""
         column, space = 0, row.tag.removesuffix("row")
         for cell in row:
             letters = cell.get("r", "").rstrip("0123456789")
@@ -133,7 +148,7 @@ class Workbook:
         # Counting the ends of cells, empty or not, is far quicker than parsing them.
         cells = data.count(b"/>") + data.count(b"/c>") + data.count(b":c>")
         _require_at_most(cells, _MOST_CELLS, "cells", self.given)
-        require_room(0, cells + len(data) / 10, self.given.source)
+        self.given.require_memory(0, cells + len(data) / 10)
         text = to_document(data, self.given.source, None, MOST_BYTES).text
         if "<!DOCTYPE" in text:
             raise ValueError("XML entities and document type definitions (DTD) are not read")

@@ -1,9 +1,9 @@
-from .estimates import estimator_errors as estimator_errors
-from .estimates import series as series
 from .graphs import basin_graph as basin_graph
 from .graphs import state_graph as state_graph
 from .grids import attractors as attractors
+from .grids import series as series
 from .shares import noise_sweep as noise_sweep
 from .shares import weights as weights
 from .tables import conditions as conditions
+from .tables import estimator_errors as estimator_errors
 from .tables import screen as screen

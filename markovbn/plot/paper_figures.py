@@ -1,6 +1,5 @@
 """The paper's six figures, drawn from the tables of `markovbn.paper.reproduction`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,14 @@ from markovbn.plot.canvas import COLORS, GREY
 
 def paper_figure(number: int, data: pd.DataFrame) -> Figure:
     """Figure `number`. Bands are 95% intervals of the mean."""
-    draw, size = _FIGURES[number]
+    draw, size = {
+        1: (_examples, (8.5, 3.3)),
+        2: (_freezing, (8.5, 3.6)),
+        3: (_entropy, (8.5, 3.6)),
+        4: (_transients, (8.5, 3.6)),
+        5: (_chaos, (5.5, 3.6)),
+        6: (_deviations, (8.5, 6.4)),
+    }[number]
     figure = Figure(size, layout="constrained")
     draw(figure, data)
     for ax in figure.axes:
@@ -29,6 +35,7 @@ def paper_figure(number: int, data: pd.DataFrame) -> Figure:
 
 
 def _examples(figure: Figure, arrows: pd.DataFrame) -> None:
+    """Figure 1: a loop, with the arrows that each excess adds to it."""
     n = arrows["target"].max()
     angles = np.pi / 2 - 2 * np.pi * np.arange(-1, n) / n
     places = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -50,6 +57,7 @@ def _examples(figure: Figure, arrows: pd.DataFrame) -> None:
 
 
 def _curve(ax: Axes, rows: pd.DataFrame, x: str, color: str, label: str, **style: Any) -> None:
+    """The mean against the column `x`, in a band for its interval."""
     ax.fill_between(rows[x], rows["low"], rows["high"], color=color, alpha=0.2, linewidth=0)
     ax.plot(rows[x], rows["mean"], color=color, label=label, **{"marker": ".", "ms": 4, **style})
 
@@ -74,20 +82,24 @@ def _against_excess(figure: Figure, data: pd.DataFrame, names: dict[str, str], y
 
 
 def _freezing(figure: Figure, data: pd.DataFrame) -> None:
+    """Figure 2: how often a component has one fixed point, or one attractor."""
     names = {"frozen": "one fixed point, ", "one_attractor": "one attractor, "}
     _against_excess(figure, data, names, "probability")
     figure.axes[0].set_ylim(top=1)
 
 
 def _entropy(figure: Figure, data: pd.DataFrame) -> None:
+    """Figure 3: the basin entropy of the components that have several attractors."""
     _against_excess(figure, data, {"entropy_if_several": ""}, "⟨h⟩ given several attractors, nats")
 
 
 def _transients(figure: Figure, data: pd.DataFrame) -> None:
+    """Figure 4: the mean transient time of the components."""
     _against_excess(figure, data, {"mean_transient": ""}, "mean transient time ⟨χ⟩")
 
 
 def _chaos(figure: Figure, data: pd.DataFrame) -> None:
+    """Figure 5: the mean transient time of NK networks, from order to chaos."""
     ax = figure.subplots()
     ax.axvline(1, color=GREY, linestyle=":")
     for color, (n, rows) in zip(COLORS, data.groupby("n"), strict=False):
@@ -97,31 +109,21 @@ def _chaos(figure: Figure, data: pd.DataFrame) -> None:
 
 
 def _deviations(figure: Figure, data: pd.DataFrame) -> None:
+    """Figure 6: the distance of ν from w, by the length of the series and by the nodes."""
     axes = figure.subplots(2, 2, sharex="col")
     measures = {"sigma": "σ", "total_variation": "total variation"}
     for (left, right), (measure, name) in zip(axes, measures.items(), strict=True):
         by_length = select(data, f"sampled_{measure}", panel="a").astype({"steps": float})
+        by_size = select(data, f"sampled_{measure}", panel="b")
         exact = select(data, measure, panel="exact")
         limit = exact[exact["n"] == by_length["n"].iloc[0]].iloc[0]
         level = by_length.assign(**limit[["mean", "low", "high"]])
         _curve(left, by_length, "steps", COLORS[0], "ν from a series")
         _curve(left, level, "steps", COLORS[1], "exact ν", marker="")
-        _curve(
-            right, select(data, f"sampled_{measure}", panel="b"), "n", COLORS[0], "ν from a series"
-        )
+        _curve(right, by_size, "n", COLORS[0], "ν from a series")
         _curve(right, exact, "n", COLORS[1], "exact ν")
         left.set(xscale="log", ylabel=f"mean {name} between ν and w")
     axes[0, 0].set_title("(a) n = 10, q = 0.01")
     axes[0, 1].set_title("(b) m = 10,000, q = 0.01")
     axes[1, 0].set_xlabel("length m of the series")
     axes[1, 1].set_xlabel("nodes n")
-
-
-_FIGURES: dict[int, tuple[Callable[[Figure, pd.DataFrame], None], tuple[float, float]]] = {
-    1: (_examples, (8.5, 3.3)),
-    2: (_freezing, (8.5, 3.6)),
-    3: (_entropy, (8.5, 3.6)),
-    4: (_transients, (8.5, 3.6)),
-    5: (_chaos, (5.5, 3.6)),
-    6: (_deviations, (8.5, 6.4)),
-}

@@ -1,45 +1,32 @@
-"""The shares of the basins: w beside ν.
+"""The shares of the basins: w beside ν at one noise level, and ν against the level."""
 
-ν against q.
-"""
-
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba_array
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from markovbn._runtime.types import Floats, Indices
+from markovbn.attractors.result import Basins
 from markovbn.errors import InputError
 from markovbn.longrun.result import Stationary, describe_q
 from markovbn.longrun.sweep import NoiseSweep
-from markovbn.plot.canvas import (
-    GREY,
-    Chosen,
-    attractor_color,
-    axes_or_new,
-    basins_in,
-    coverage,
-    heaviest,
-)
+from markovbn.plot import canvas
+from markovbn.plot.canvas import DARK, GREY, Chosen
 
-if TYPE_CHECKING:
-    from markovbn.attractors.result import Basins
+# w and perhaps ν, each with any intervals, by their labels in the legend.
+_Series: TypeAlias = dict[str, tuple[Floats, Floats | None]]
 
-_MOST_BARS = 30
-_DARK = "#333333"
+# The sizes below are conventions of the layout.
+_MOST_BARS, _MOST_CURVES, _MOST_THIN_CURVES = 30, 10, 60
+# More points than this go into an SVG or a PDF as pixels, which keeps the file small.
 _MOST_VECTOR_POINTS = 5000
-
-
-class _Series(NamedTuple):
-    label: str
-    values: Floats
-    intervals: Floats | None
+# Curves that differ by less than this share of their height cannot be told apart.
+_TIE = 1e-6
+# If the middle curve lies this far below the highest, most would crowd on a linear axis.
+_CROWDED = 10
 
 
 def weights(
@@ -64,38 +51,37 @@ def weights(
     >>> [round(float(bar.get_height()), 3) for bar in ax.patches]
     [0.25, 0.75, 0.201, 0.799]
     """
-    basins = basins_in(result, "weights")
-    series = [
-        _Series("w" if basins.exact else "w, estimated", basins.weights, basins.weight_intervals)
-    ]
+    basins = canvas.basins_in(result, "weights")
+    series = {"w" if basins.exact else "w, estimated": (basins.weights, basins.weight_intervals)}
     if isinstance(result, Stationary):
         level = describe_q(result.q) if type(result) is Stationary else "q → 0"
-        label = f"ν, {level}{'' if result.exact else ', estimated'}"
-        series.append(_Series(label, result.nu, result.nu_intervals))
+        series[f"ν, {level}{'' if result.exact else ', estimated'}"] = (
+            result.nu,
+            result.nu_intervals,
+        )
     elif result is not basins:
         raise InputError(f"plot.weights takes one ν, not a {type(result).__name__}")
-    shown = heaviest(basins.weights, len(basins.weights), attractors)
-    ax = axes_or_new(ax)
+    shown = canvas.heaviest(basins.weights, len(basins.weights), attractors)
+    ax = canvas.axes_or_new(ax)
     keys = (_bars if len(shown) <= _MOST_BARS else _ranks)(ax, series, np.array(shown))
     ax.set_ylabel("probability")
-    title = coverage(len(shown), basins, attractors)
+    title = canvas.coverage(len(shown), basins, attractors)
     ax.set_title(title, loc="right", fontsize="small")
-    columns = 1 if title else 2
-    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
-    ax.legend(handles=keys, ncols=columns, frameon=False, **place)
+    canvas.legend_above(ax, handles=keys, ncols=1 if title else 2)
     return ax
 
 
-def _bars(ax: Axes, series: list[_Series], shown: Indices) -> list[Any]:
+def _bars(ax: Axes, series: _Series, shown: Indices) -> list[Any]:
+    """Draw a bar for each share of each attractor, and return the legend's keys."""
     width = 0.8 / len(series)
     places = np.arange(len(shown))
-    colors, keys = [attractor_color(number) for number in shown.tolist()], []
-    for i, (label, values, intervals) in enumerate(series):
+    colors, keys = [canvas.attractor_color(number) for number in shown.tolist()], []
+    for i, (label, (values, intervals)) in enumerate(series.items()):
         centres = places - 0.4 + (i + 0.5) * width
         # The colour tells the attractor, so a pale fill tells w from ν.
-        fills = to_rgba_array([*colors, _DARK], 1 if i == len(series) - 1 else 0.25)
+        fills = to_rgba_array([*colors, DARK], 1 if i == len(series) - 1 else 0.25)
         ax.bar(centres, values[shown], width, color=fills[:-1], edgecolor=colors, linewidth=0.7)
-        keys.append(Patch(facecolor=fills[-1], edgecolor=_DARK, label=label))
+        keys.append(Patch(facecolor=fills[-1], edgecolor=DARK, label=label))
         if intervals is not None:
             ax.vlines(centres, *intervals[shown].T, color="black", linewidth=1)
     crowded = len(shown) * len(str(shown.max())) > 44
@@ -104,46 +90,37 @@ def _bars(ax: Axes, series: list[_Series], shown: Indices) -> list[Any]:
     return keys
 
 
-def _ranks(ax: Axes, series: list[_Series], shown: Indices) -> list[Any]:
+def _ranks(ax: Axes, series: _Series, shown: Indices) -> list[Any]:
+    """Draw w as a line and ν as points, against the rank by w, and return the legend's keys."""
     # Equal weights are common, and ordering them by ν turns a cloud into curves.
-    order = shown[np.lexsort([-values[shown] for _, values, _ in reversed(series)])]
+    order = shown[np.lexsort([-values[shown] for values, _ in reversed(series.values())])]
     ranks = np.arange(1, len(order) + 1)
     raster = len(order) > _MOST_VECTOR_POINTS
     # A logarithmic axis has no 0, so the intervals that start there run to its lower edge.
-    drawn = np.concatenate([np.ravel(a[order]) for s in series for a in s[1:] if a is not None])
+    arrays = [each for pair in series.values() for each in pair if each is not None]
+    drawn = np.concatenate([np.ravel(each[order]) for each in arrays])
     floor = drawn.min(initial=1, where=drawn > 0) / 2
-    for i, (label, values, intervals) in enumerate(series):
-        zeros = np.count_nonzero(values[order] == 0)
+    for i, (label, (values, intervals)) in enumerate(series.items()):
+        if zeros := np.count_nonzero(values[order] == 0):
+            label += f" ({zeros:,} at 0)"
+        style: dict[str, Any] = {"color": (DARK, GREY)[i], "rasterized": raster}
         ax.plot(
             ranks,
             values[order],
             "." if i else "-",
-            color=(_DARK, GREY)[i],
-            label=label + (f" ({zeros:,} at 0)" if zeros else ""),
+            label=label,
             markersize=4,
             zorder=3 - i,
-            rasterized=raster,
+            **style,
         )
         if intervals is not None:
             low, high = np.maximum(intervals[order].T, floor)
-            ax.fill_between(
-                ranks, low, high, color=(_DARK, GREY)[i], alpha=0.2, lw=0, rasterized=raster
-            )
+            ax.fill_between(ranks, low, high, alpha=0.2, lw=0, **style)
     if drawn.any():
         ax.set_yscale("log", nonpositive="mask")
         ax.set_ylim(floor, 2 * drawn.max())
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    ax.set_xlabel(f"{len(order):,} attractors, ranked by w")
+    canvas.count_along_x(ax, 6, f"{len(order):,} attractors, ranked by w")
     return list(ax.lines[-len(series) :])
-
-
-_MOST_CURVES = 10
-_MOST_THIN_CURVES = 60
-# Curves that differ by less than this share of their height cannot be told apart.
-_TIE = 1e-6
-# If the middle curve lies this far below the highest, most would crowd on a linear axis.
-_CROWDED = 10
 
 
 def noise_sweep(sweep: NoiseSweep, *, attractors: Chosen = None, ax: Axes | None = None) -> Axes:
@@ -167,10 +144,7 @@ def noise_sweep(sweep: NoiseSweep, *, attractors: Chosen = None, ax: Axes | None
     >>> ax.get_xscale()
     'log'
     """
-    if not isinstance(sweep, NoiseSweep):
-        raise InputError(
-            f"plot.noise_sweep takes the result of noise_sweep, not a {type(sweep).__name__}"
-        )
+    canvas.check_kind(sweep, NoiseSweep, "noise_sweep", "noise_sweep")
     order = np.argsort(sweep.q)
     q, nu = sweep.q[order], sweep.nu[order]
     peaks = nu.max(axis=0)
@@ -178,15 +152,15 @@ def noise_sweep(sweep: NoiseSweep, *, attractors: Chosen = None, ax: Axes | None
     if attractors is None and len(peaks) > _MOST_CURVES:
         drawn_as = _first_alike(np.vstack([nu, sweep.weights]))
     distinct = np.unique(drawn_as)
-    shown = distinct[heaviest(peaks[distinct], _MOST_CURVES, attractors)]
+    shown = distinct[canvas.heaviest(peaks[distinct], _MOST_CURVES, attractors)]
     if q[0] == 0 < q[-1]:
         # ν jumps at q = 0, so no line may join that point to the others.
         gap = np.searchsorted(q, 0, side="right")
         q, nu = np.insert(q, gap, 0), np.insert(nu, gap, np.nan, axis=0)
 
-    ax = axes_or_new(ax, (7.6, 4.2))
+    ax = canvas.axes_or_new(ax, (7.6, 4.2))
     for i, basin in enumerate(shown.tolist()):
-        color, label = attractor_color(basin), _numbers(np.flatnonzero(drawn_as == basin))
+        color, label = canvas.attractor_color(basin), _numbers(np.flatnonzero(drawn_as == basin))
         # Later markers are smaller, and leave earlier ones in sight where curves meet.
         size = 3 + 3 * (len(shown) - 1 - i) / max(len(shown) - 1, 2)
         ax.plot(q, nu[:, basin], "o-", color=color, markersize=size, label=label)
@@ -209,9 +183,7 @@ def noise_sweep(sweep: NoiseSweep, *, attractors: Chosen = None, ax: Axes | None
     else:
         ax.set_ylim(0, 1.08 * top)
     ax.set(xlabel="flip probability q", ylabel="long-run share ν of one basin")
-    ax.legend(
-        title="attractor", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
-    )
+    canvas.legend_beside(ax, title="attractor", fontsize="small")
     return ax
 
 
@@ -224,11 +196,13 @@ def _first_alike(curves: Floats) -> Indices:
 
 
 def _numbers(tied: Indices) -> str:
+    """The label of a curve that these attractors share."""
     few = tied if len(tied) <= 4 else tied[:3]
     return ", ".join(map(str, few)) + f" and {len(tied) - 3:,} more" * (len(few) < len(tied))
 
 
 def _scale_q(ax: Axes, q: Floats) -> None:
+    """Make the axis of q logarithmic if q spans a factor of 30, with a linear piece for q = 0."""
     positive = q[q > 0]
     if len(positive) and positive[-1] >= 30 * positive[0]:
         if q[0] > 0:

@@ -1,8 +1,11 @@
 import dataclasses
 import io
+import re
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
@@ -219,6 +222,19 @@ def test_conditions_have_bars_above_their_inputs():
     assert len(mb.plot.conditions(mb.conditions(TWO)).patches) == 1
     table = mb.conditions(inputs(4)).assign(entropy=range(16))
     assert [bar.get_height() for bar in mb.plot.conditions(table, top=4).patches] == [15, 14, 13, 0]
+
+
+@pytest.mark.parametrize("name", ["conditions", "screen"])
+def test_a_table_is_drawn_under_either_name_for_h_of_w(name):
+    path = Path(__file__).parents[1] / "released" / "a6fd04b" / f"{name}.csv"
+    stored = pd.read_csv(path, index_col=0 if name == "conditions" else [0, 1])
+    renamed = stored.rename(columns=lambda column: re.sub("^entropy", "weight_entropy", column))
+    drawn = [
+        [bar.get_bbox().bounds for bar in getattr(mb.plot, name)(table, measure).patches]
+        for table in (stored, renamed)
+        for measure in (None, "entropy", "weight_entropy")
+    ]
+    assert drawn[0] and all(bars == drawn[0] for bars in drawn)
 
 
 def test_names_stay_text():

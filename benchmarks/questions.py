@@ -44,7 +44,7 @@ def coverage():
             hits["Phenotypes, w"] += held(mb.phenotypes(found, nodes), truth, "weight")
             noisy = mb.stationary(net, Q, update=update, method="sample", steps=1e6, seed=seed)
             hits["Phenotypes, ν"] += held(mb.phenotypes(noisy, nodes, seed=seed), truth, "nu")
-            with mock.patch("markovbn.questions.pinning.basins", sampled):
+            with mock.patch("markovbn.questions.screens.basins", sampled):
                 estimate = screen(seed=seed)
             hits["Screens, change of h(w)"] += held(estimate, changes, "entropy_change")
             hits["Screens, change of an activity"] += held(estimate, changes, f"{nodes[0]}_change")

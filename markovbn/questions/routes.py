@@ -1,9 +1,11 @@
 """`flip_routes`: where a single flip of each node takes each attractor.
 
-It takes one trajectory for each node and each state of an attractor, or, in a random chain, solves
-on the states that those flips can reach. Where these are too many, the trajectories are sampled.
+At small q the chain rests on its attractors, and leaves one only when a single flip pushes it into
+another basin. These routes are therefore the first order of the limit q → 0, told node by node.
 
-The first order of the limit, node by node: where each single flip of an attractor ends.
+In a deterministic network it takes one trajectory for each node and each state of an attractor. In
+a random chain, the probabilities of ending in each attractor are solved for on the states that the
+flips can reach. Where those states are too many, the trajectories are sampled.
 """
 
 from __future__ import annotations
@@ -15,15 +17,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from markovbn._runtime import limits
 from markovbn._runtime.checks import Seed, check_count, check_flag, make_rng
-from markovbn._runtime.limits import (
-    DEFAULT_SECONDS,
-    Limits,
-    current_deadline,
-    require_memory,
-    seconds_left,
-    time_budget,
-)
+from markovbn._runtime.limits import Attempt, Limits
 from markovbn._runtime.types import Floats, Indices
 from markovbn.attractors.methods import basins as find_basins
 from markovbn.attractors.result import Basins, check_attractors
@@ -31,7 +27,8 @@ from markovbn.attractors.sampling.settlers import TOO_LARGE, UNSETTLED, RandomSe
 from markovbn.chain.base import Chain, Model, Scheme, Update
 from markovbn.chain.noise import make_noise
 from markovbn.chain.schemes import as_chain, rates_and_start
-from markovbn.errors import ConvergenceError, TooLargeError
+from markovbn.chain.schemes.asynchronous import Rates
+from markovbn.errors import TooLargeError
 from markovbn.longrun.limit.dynamics import added_up
 from markovbn.longrun.limit.reduction import Recurrent, dynamics_of_matrix, dynamics_of_part
 from markovbn.longrun.result import chosen_attractors
@@ -41,11 +38,18 @@ from markovbn.stats.intervals import clopper_pearson
 if TYPE_CHECKING:
     import pandas as pd
 
-# The sources that are taken by default from a list that is not complete.
+# A batch of routes: sources, flipped nodes, targets and shares. A triple may repeat. The target is
+# -1 if it is not listed, and `NO_TARGET_YET` for a trajectory that has not settled.
+Route = tuple[Indices, Indices, Indices, Floats]
+NO_TARGET_YET = -2
+# A round number: the sources that are taken by default from a list that is not complete.
 _HEAVIEST = 64
-# With a fallback, the basins and then the exact routes each get this share of the time left.
+# A convention: with a fallback, the basins and then the exact routes get half of the time left.
 _SHARE = 0.5
+# An allowance for a row of the table, with the sparse matrices that it is made from.
 _BYTES_PER_ROW = 120
+# A round number: the sampled trajectories that are followed at once.
+_BATCH = 1 << 14
 _ADVICE = "Choose fewer sources, fix some nodes, or raise time_limit or memory_limit."
 
 
@@ -54,7 +58,7 @@ def flip_routes(
     *,
     sources: int | Iterable[int] | None = None,
     update: Update = "synchronous",
-    rates: Any = None,
+    rates: Rates = None,
     basins: Basins | None = None,
     fallback: bool = True,
     time_limit: float | None = None,
@@ -110,7 +114,7 @@ def flip_routes(
     check_flag("fallback", fallback)
     if basins is not None:
         check_attractors(basins, chain)
-    seconds = 2 * DEFAULT_SECONDS if fallback and time_limit is None else time_limit
+    seconds = 2 * limits.DEFAULT_SECONDS if fallback and time_limit is None else time_limit
     with Limits(seconds, memory_limit).applied():
         found = basins or find_basins(
             model,
@@ -121,44 +125,43 @@ def flip_routes(
             seed=seed,
             _transients=False,
         )
-        chosen, notes = _sources(found, sources)
-        notes[:0] = of_model
-        require_memory(_BYTES_PER_ROW * len(chosen) * len(chain.nodes), "this table", _ADVICE)
-        may_sample = fallback and chain.scheme is not None and not chain.scheme.deterministic
-        try:
-            with time_budget(_SHARE * seconds_left() if may_sample else None):
-                return _table(found, single_flips(chain, found, chosen), notes, None)
-        except (TooLargeError, ConvergenceError) as error:
-            if not may_sample:
-                raise type(error)(error.cause, advice=_ADVICE) from None
-            notes.append(f"The shares are estimated from samples, because {error.cause}.")
-        assert chain.scheme is not None
-        return _table(
-            found, sampled_flips(chain.scheme, found, chosen, samples, rng), notes, samples
+        chosen = _sources(found, sources)
+        attempts = [Attempt(lambda: _table(found, single_flips(chain, found, chosen), None))]
+        if fallback and chain.scheme is not None and not chain.scheme.deterministic:
+            drawn = sampled_flips(chain.scheme, found, chosen, samples, rng)
+            exactly = attempts[0]._replace(limits=Limits(_SHARE * limits.seconds_left()))
+            attempts = [exactly, Attempt(lambda: _table(found, drawn, samples))]
+        with limits.advising(_ADVICE):
+            limits.require_memory(_BYTES_PER_ROW * len(chosen) * len(chain.nodes), "this table")
+            table, cause = limits.first_success(attempts)
+    notes = list(of_model)
+    if not found.complete:
+        notes.append(
+            f"Not every attractor is listed. These are the routes from {len(chosen):,} of the "
+            f"{len(found.attractors):,} that are, and a target that is not listed is <NA>."
         )
+    if not table.attrs["exact"]:
+        notes.append(f"The shares are estimated from samples, because {cause}.")
+    table.attrs["notes"] = (*notes, *table.attrs["notes"])
+    return table
 
 
-def _sources(found: Basins, sources: Any) -> tuple[Indices, list[str]]:
-    """The attractors to flip, ascending, and what must be said of them."""
-    listed = len(found.attractors)
-    if not listed:
-        raise TooLargeError(
-            "no attractor of this model is small enough to list", advice="Fix some nodes."
-        )
+def _sources(found: Basins, sources: Any) -> Indices:
+    """The numbers of the attractors to flip, ascending."""
+    if not len(found.attractors):
+        cause = "no attractor of this model is small enough to list"
+        raise TooLargeError(cause, advice="Fix some nodes.")
     if sources is None and not found.complete:
-        chosen = np.sort(np.argsort(-found.weights, kind="stable")[:_HEAVIEST])
-    else:
-        chosen = np.unique(np.array(chosen_attractors("sources", sources, listed), np.int64))
-    note = (
-        f"Not every attractor is listed. These are the routes from {len(chosen):,} of the "
-        f"{listed:,} that are, and a target that is not listed is <NA>."
-    )
-    return chosen, [] if found.complete else [note]
+        return np.sort(np.argsort(-found.weights, kind="stable")[:_HEAVIEST])
+    return np.unique(np.array(chosen_attractors("sources", sources, len(found.attractors)), int))
 
 
-def _table(
-    found: Basins, routes: Iterable[Route], notes: list[str], samples: int | None
-) -> pd.DataFrame:
+def _table(found: Basins, routes: Iterable[Route], samples: int | None) -> pd.DataFrame:
+    """Add up `routes` by source, node and target. They are exact if `samples` is None.
+
+    A sampled share has the interval of Clopper and Pearson (1934). A trajectory that has not
+    settled may yet end anywhere, so it counts towards every upper end, and towards no lower end.
+    """
     import pandas as pd
 
     n, listed = len(found.nodes), len(found.attractors)
@@ -178,8 +181,8 @@ def _table(
             "share": sums.data / sums.sum(axis=1)[rows],
         }
     )
+    notes = []
     if samples is not None:
-        # A trajectory that has not settled may yet end anywhere.
         sure = sums.data - unsettled[rows] * unlisted
         table["share_low"] = clopper_pearson(sure, samples)[:, 0]
         table["share_high"] = clopper_pearson(sure + unsettled[rows], samples)[:, 1]
@@ -190,21 +193,18 @@ def _table(
     return table
 
 
-# Sources, flipped nodes, targets and shares. A triple may repeat, and -1 is an unlisted target.
-Route = tuple[Indices, Indices, Indices, Floats]
-# The target of a trajectory that has not settled.
-NO_TARGET_YET = -2
-_LANES = 1 << 14
-
-
 def single_flips(chain: Chain, found: Basins, sources: Indices) -> Iterator[Route]:
-    """The exact routes out of some listed attractors, in batches."""
+    """The exact routes out of some listed attractors, in batches.
+
+    Only the core decides the basin, so a flip of any other node leads back to its source, as does
+    every flip if there is one attractor. The other flips are followed by the dynamics that
+    `stationary_limit` uses, from each state in proportion to the time that is spent there.
+    """
     scheme, n = chain.scheme, len(chain.nodes)
     core = None if scheme is None else scheme.structure().core()
     nodes = np.arange(n) if core is None else np.array(core.positions, np.int64)
     if found.complete and found.n_attractors == 1:
         nodes = nodes[:0]
-    # A flip outside the core is forgotten.
     for node in np.setdiff1d(np.arange(n), nodes):
         yield sources, np.full(len(sources), node), sources, np.ones(len(sources))
     if not len(nodes) or not len(sources):
@@ -216,9 +216,8 @@ def single_flips(chain: Chain, found: Basins, sources: Indices) -> Iterator[Rout
         dynamics = dynamics_of_part(scheme, core, recurrent, found.complete)
     number = np.append(dynamics.numbers.argsort(), -1)
     rest = dynamics.rest._replace(sources=number[dynamics.rest.sources])
-    for flipped, mass in dynamics.flips(
-        rest.only(np.isin(rest.sources, sources)), np.ones(len(nodes))
-    ):
+    rest = rest.only(np.isin(rest.sources, sources))
+    for flipped, mass in dynamics.flips(rest, np.ones(len(nodes))):
         pairs, which = np.unique(mass.sources * n + nodes[flipped], return_inverse=True)
         which, targets, shares = dynamics.ends(mass._replace(sources=which))
         yield pairs[which] // n, pairs[which] % n, number[targets], shares
@@ -227,12 +226,16 @@ def single_flips(chain: Chain, found: Basins, sources: Indices) -> Iterator[Rout
 def sampled_flips(
     scheme: Scheme, found: Basins, sources: Indices, samples: int, rng: np.random.Generator
 ) -> Iterator[Route]:
-    """The routes of a random chain by simulation: one of weight 1 for each trajectory."""
-    settler, deadline = RandomSettler(scheme, rng), current_deadline()
+    """The routes of a random chain by simulation: one of weight 1 for each trajectory.
+
+    A trajectory starts at a state drawn from its source's own distribution, with one node flipped.
+    It runs without noise until it is proved to be on an attractor.
+    """
+    settler, deadline = RandomSettler(scheme, rng), limits.current_deadline()
     firsts, n = Recurrent.of(found.attractors, scheme).states, len(found.nodes)
     for source in sources:
         attractor = found.attractors[source]
-        for nodes in np.array_split(np.arange(n), min(n, math.ceil(n * samples / _LANES))):
+        for nodes in np.array_split(np.arange(n), min(n, math.ceil(n * samples / _BATCH))):
             flipped = np.repeat(nodes, samples)
             drawn = rng.choice(len(attractor), len(flipped), p=attractor.distribution)
             bits = attractor.states[drawn]

@@ -16,8 +16,7 @@ from click.testing import CliRunner
 import markovbn as mb
 from markovbn.attractors.attractor import one_line_each
 from markovbn.cli import main
-from markovbn.cli.analyze import report as analysis
-from markovbn.cli.console import figure
+from markovbn.cli.output import figure
 from tests import corpus
 from tests.strategies import forcing
 
@@ -191,7 +190,9 @@ def test_methods_for_w_and_for_nu():
 def test_estimates_have_their_intervals_in_every_form():
     line = ("cell_cycle", "--q", 0.02, "--method", "sample", "--samples", 2000, "--steps", 100_000)
     data, row = as_json(*line), as_csv(*line).iloc[0]
-    for name in ("nu_entropy", "sigma", "total_variation"):
+    assert list(row.index[-3:]) == ["weight_entropy", "weight_entropy_low", "weight_entropy_high"]
+    assert all(data[name] == data[name.removeprefix("weight_")] for name in row.index[-3:])
+    for name in ("weight_entropy", "nu_entropy", "sigma", "total_variation"):
         assert data[f"{name}_low"] <= data[name] <= data[f"{name}_high"]
         assert row[f"{name}_high"] == pytest.approx(data[f"{name}_high"])
     ends = [data[f"activity{end}"]["Rb"] for end in ("_low", "", "_high")]
@@ -259,7 +260,7 @@ def test_a_sensitivity_out_of_reach_does_not_cost_the_result(monkeypatch):
     def refuse(*_, **__):
         raise mb.TooLargeError("a rule is too intricate")
 
-    monkeypatch.setattr(analysis, "sensitivity", refuse)
+    monkeypatch.setattr(mb, "sensitivity", refuse)
     data = as_json("two_node")
     assert data["sensitivity"] is None and "too intricate" in data["notes"][0]
     assert "too intricate" in text("two_node")
@@ -317,7 +318,7 @@ def test_ctrl_c_stops_a_long_run_cleanly(tmp_path):
     path = tmp_path / "chaotic.bnet"
     mb.save(mb.ensembles.nk_network(n=30, k=5, seed=0), path)
     script = (
-        "import signal, markovbn.cli as cli, markovbn.cli.analyze.report as a\n"
+        "import signal, markovbn.cli as cli, markovbn.cli.analyze as a\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "solve = a._solve\n"
         "a._solve = lambda *given: print(flush=True) or solve(*given)\n"

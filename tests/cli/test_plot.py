@@ -20,6 +20,8 @@ def plot(line, output):
         ("basins two_node --q 0.1", "png"),
         ("screen two_node --watch x1", "svg"),
         ("conditions cell_cycle --q 0.1 --measure nu_entropy", "svg"),
+        ("conditions cell_cycle --measure weight_entropy", "svg"),
+        ("noise cell_cycle --levels 2 --hold-inputs", "svg"),
         ("states two_node --update asynchronous --rate x1=2", "png"),
     ],
 )

@@ -58,7 +58,7 @@ def test_names_are_not_formulas():
     ("line", "cause"),
     [
         ("screen - --pin A=2", "--pin takes"),
-        ("screen - --pin A=0,A=1", "--pin takes"),
+        ("screen - --pin A=0,A=1", "--pin gives A both 0 and 1"),
         ("screen - --pin C", "unknown node"),
         ("screen - --csv --json", "not both"),
         ("conditions - --input A", "not an input"),

@@ -58,6 +58,16 @@ def test_the_json_has_the_names_of_analyze_beside_its_own():
     assert "of the learnt network" in run("estimate", "-", *options, stdin=text).stdout
 
 
+@pytest.mark.parametrize("times", [range(-3, 57), np.arange(60) / 2, None])
+def test_the_labels_of_a_single_series(times, tmp_path):
+    series = mb.simulate(mb.datasets.two_node(), 60, 0.05, seed=0).reset_index(drop=True)
+    text = (series if times is None else series.assign(time=times)).to_csv(index=False)
+    assert run("estimate", "-", "--labels", tmp_path / "out.csv", stdin=text).exit_code == 0
+    written = pd.read_csv(tmp_path / "out.csv")
+    assert written.shape == (60, 2) and written["basin"].notna().all()
+    assert written.iloc[:, 0].tolist() == list(range(60) if times is None else times)
+
+
 def test_labels_stay_text_and_the_readers_doubts_reach_the_report(tmp_path):
     steps = [0, 1, 2, 3, 7, 8]
     rows = [f"{name},{t},{t % 2}" for name in ("=a", "+b") for t in steps]

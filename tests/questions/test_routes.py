@@ -119,7 +119,7 @@ def test_sampled_shares_have_intervals_that_hold(sampling):
 def test_trajectories_that_do_not_settle_widen_the_intervals():
     found, weights = mb.basins(TOGGLE), np.array([50.0, 10, 40])
     drawn = np.zeros(3, int), np.zeros(3, int), np.array([1, -1, NO_TARGET_YET]), weights
-    table = routes._table(found, [drawn], [], 100)
+    table = routes._table(found, [drawn], 100)
     assert (table["share"].tolist(), table["target"].isna().tolist()) == ([0.5, 0.5], [False, True])
     ends = table[["share_low", "share_high"]].to_numpy()
     np.testing.assert_allclose(ends, [[0.398, 0.951], [0.049, 0.602]], atol=1e-3)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import markovbn as mb
-from markovbn.questions import pinning
+from markovbn.questions import screens
 from tests import corpus
 from tests.questions.networks import direct, random_network
 
@@ -61,6 +61,17 @@ def test_networks_without_inputs_or_with_nothing_else():
     assert mb.screen(mb.parse("S, S"))["entropy_change"].tolist() == [-math.log(2)] * 2
 
 
+def test_h_of_w_has_both_names_and_the_later_one_comes_last():
+    table = mb.conditions(SWITCH, 0.1, watch="A")
+    assert list(table)[-2:] == ["note", "weight_entropy"]
+    assert table["weight_entropy"].tolist() == table["entropy"].tolist()
+    table = mb.screen(SWITCH)
+    assert list(table)[-3:] == ["note", "weight_entropy", "weight_entropy_change"]
+    assert table.attrs["untouched"]["weight_entropy"] == pytest.approx(mb.basins(SWITCH).entropy)
+    table = mb.screen(mb.parse("weight_entropy, weight_entropy"), watch="weight_entropy")
+    assert table["weight_entropy (node)"].tolist() == [0, 1]
+
+
 def test_too_many_conditions_can_be_drawn_or_chosen():
     net = mb.parse("A, A & s0 | s1\n" + "".join(f"y{i}, s{i}\n" for i in range(70)))
     with pytest.raises(mb.TooLargeError, match="2\\^70 conditions"):
@@ -105,7 +116,7 @@ def test_the_untouched_row_gets_a_second_try(monkeypatch):
             raise failures.pop()
         return mb.basins(model, **settings)
 
-    monkeypatch.setattr(pinning, "basins", slow_start)
+    monkeypatch.setattr(screens, "basins", slow_start)
     assert mb.screen(SWITCH, n_jobs=1)["entropy_change"].notna().all()
 
 
@@ -115,9 +126,12 @@ def test_estimates_have_intervals_and_do_not_depend_on_the_workers(monkeypatch):
 
     net, settings = mb.datasets.cell_cycle(), {"pins": ["Cdc20", "CycA"], "watch": ["CycB"]}
     truth = mb.screen(net, **settings)
-    monkeypatch.setattr(pinning, "basins", sampled)
+    monkeypatch.setattr(screens, "basins", sampled)
     table = mb.screen(net, n_jobs=1, **settings)
     assert not table["exact"].any()
+    old = [name for name in table if name.startswith("entropy")]
+    assert list(table)[-6:] == [f"weight_{name}" for name in old]
+    assert np.array_equal(table.iloc[:, -6:], table[old])
     for name in ("entropy", "entropy_change", "CycB", "CycB_change"):
         assert np.all(table[f"{name}_low"] - 0.01 <= truth[name])
         assert np.all(table[f"{name}_high"] + 0.01 >= truth[name])

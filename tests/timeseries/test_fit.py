@@ -138,7 +138,7 @@ def test_the_command_gives_the_verdict(tmp_path):
     np.savetxt(path, X, "%d", ",", header=",".join("ABCDEFG"), comments="")
     command = ["estimate", str(path), "--method", "rules"]
     text = CliRunner().invoke(main, command).stdout
-    assert text.count("0.0000 to 4.8520), of the learnt network (not reliable)") == 2
+    assert text.count("between 0 and 4.852 nats, of the learnt network (not reliable)") == 2
     assert "- the learnt synchronous network does not fit" in text
     report = json.loads(CliRunner().invoke(main, [*command, "--json"]).stdout)
     assert (report["network_reliable"], report["weight_entropy_low"]) == (False, 0)

@@ -1,11 +1,9 @@
-"""Standard output and error, whatever their encoding.
+"""What the commands write: text for people, and JSON and CSV for programs.
 
-Text for people keeps the console's encoding, and spells out what that lacks. Data is UTF-8.
-
-Numbers, lists and tables for a terminal.
+Text keeps the console's encoding, and spells out what that lacks. Data is UTF-8, and is written
+line by line as it is made, so a table of millions of rows needs no memory of its own. Either way a
+user's names stay text: they can neither steer a terminal nor run as a formula in a spreadsheet.
 """
-
-from __future__ import annotations
 
 import codecs
 import csv
@@ -17,18 +15,22 @@ import sys
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TextIO
+from pathlib import Path
+from typing import Any
 
-from markovbn import __version__
-from markovbn.chain.start import Start
+import markovbn as mb
+from markovbn._runtime.files import csv_text, replacing
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from markovbn.network.network import AnyNetwork
-
+# It changes only when a key goes or changes its meaning, and not when one is added.
 FORMAT_VERSION = 1
+# A convention: the most lines for one list of names.
+LINES_A_LIST = 3
+# A convention: an estimate says nothing if its interval is wider than this, for a probability and
+# for an entropy in nats. ln 2 is the difference between one attractor and two of equal weight.
+VAGUE_SHARE, VAGUE_ENTROPY = 0.2, math.log(2)
+_ENTROPIES = ("weight_entropy", "nu_entropy", "stationary_entropy")
 _SIGNS = {"→": "->", "←": "<-", "≈": "~", "≤": "<=", "≥": ">=", "±": "+-", "⟨": "<", "⟩": ">"}
+_ENCODER = json.JSONEncoder(allow_nan=False)
 
 
 def prepare_console() -> None:
@@ -37,57 +39,6 @@ def prepare_console() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="markovbn.spell")
-
-
-def data_stream() -> TextIO:
-    """Standard output in UTF-8, so that names reach a file or a pipe unchanged."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    return sys.stdout
-
-
-def plain(value: Any) -> Any:
-    """A single value as JSON can hold it: a number that is not finite becomes None."""
-    value = value.item() if hasattr(value, "item") else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def records(table: pd.DataFrame) -> list[dict[Any, Any]]:
-    """The rows of a table, each with the named levels of its index first."""
-    rows = table.reset_index(drop=table.index.names == [None]).to_dict("records")
-    return [{name: plain(value) for name, value in row.items()} for row in rows]
-
-
-def describe_model(model: str, net: AnyNetwork, rates: Any, start: Start) -> dict[str, Any]:
-    """The keys with which every command's JSON says what was analysed."""
-    from markovbn.chain.start import product_start
-
-    product = product_start(net.nodes, start)
-    factors = [
-        {"nodes": nodes, "states": ["".join(map(str, x)) for x in states], "probabilities": odds}
-        for nodes, states, odds in (product.factors if product else ())
-    ]
-    known = {"nodes": net.nodes, "inputs": net.inputs, "fixed": net.fixed}
-    return {"model": model, **known, "rates": rates, "start": factors}
-
-
-def write_json(head: dict[str, Any], name: str, entries: Iterable[dict[str, Any]]) -> None:
-    """One object, with a line for each key of `head` and for each entry of the list `name`."""
-    file, encode = sys.stdout, json.JSONEncoder(allow_nan=False).encode
-    head = {"format_version": FORMAT_VERSION, "markovbn_version": __version__, **head}
-    file.write("{\n" + "".join(f' "{key}": {encode(value)},\n' for key, value in head.items()))
-    file.write(f' "{name}": [')
-    for number, entry in enumerate(entries):
-        file.write((",\n  " if number else "\n  ") + encode(entry))
-    file.write("\n ]\n}\n")
-
-
-def csv_line(cells: Iterable[Any]) -> str:
-    """One line of CSV."""
-    # The writer quotes a cell's line ends only if they are among those that end its own lines.
-    line = io.StringIO()
-    csv.writer(line).writerow(cells)
-    return line.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _spell(error: UnicodeError) -> tuple[str, int]:
@@ -102,9 +53,48 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
     return spelt, error.start + 1
 
 
-LINES_A_LIST = 3
-# An estimate whose interval is wider than this says nothing: for a probability, and in nats.
-VAGUE_SHARE, VAGUE_ENTROPY = 0.2, math.log(2)
+def write_json(head: dict[str, Any], name: str, entries: Iterable[dict[str, Any]]) -> None:
+    """One object, with a line for each key of `head` and for each entry of the list `name`."""
+    head = {"format_version": FORMAT_VERSION, "markovbn_version": mb.__version__, **head}
+    sys.stdout.write("{\n" + "".join(f' "{key}": {_json(x)},\n' for key, x in head.items()))
+    sys.stdout.write(f' "{name}": [')
+    for number, entry in enumerate(entries):
+        sys.stdout.write((",\n  " if number else "\n  ") + _json(entry))
+    sys.stdout.write("\n ]\n}\n")
+
+
+def _json(value: Any) -> str:
+    """`value` as JSON, which has no NaN and no infinity: they become null, at any depth."""
+    try:
+        return _ENCODER.encode(value)
+    except (TypeError, ValueError):  # It holds such a number, or one of NumPy's types.
+        lenient = json.dumps(value, default=lambda number: number.item())
+        return _ENCODER.encode(json.loads(lenient, parse_constant=lambda _: None))
+
+
+def write_csv(lines: Iterable[str], path: str | Path = "-") -> None:
+    """Write UTF-8 to standard output, or to a file that is replaced once all `lines` are made."""
+    if path != "-":
+        with replacing(path) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
+            file.writelines(lines)
+        return
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    sys.stdout.writelines(lines)
+
+
+def csv_line(cells: Iterable[Any], separator: str = ",") -> str:
+    """One line of CSV. Text is guarded by `csv_text`, and NaN and infinity are left out."""
+    line = io.StringIO()
+    # The writer quotes a cell's line ends only if they are among those that end its own lines.
+    csv.writer(line, delimiter=separator).writerow(map(_csv_cell, cells))
+    return line.getvalue().removesuffix("\r\n") + "\n"
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, str):
+        return csv_text(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def terminal_width() -> int:
@@ -128,8 +118,10 @@ def figure(
     return f"{value:.{digits}g} [{low:.{digits}g}, {high:.{digits}g}]"
 
 
-def cell(row: Mapping[Any, Any], name: str, vague: float = VAGUE_SHARE) -> str:
-    """The `figure` in a table's row, which may have its interval in the columns beside it."""
+def cell(row: Mapping[Any, Any], name: str, vague: float | None = None) -> str:
+    """The `figure` of a row's entry, which may have its interval in the entries beside it."""
+    if vague is None:
+        vague = VAGUE_ENTROPY if name.removesuffix("_change") in _ENTROPIES else VAGUE_SHARE
     ends = [row.get(f"{name}_{end}", math.nan) for end in ("low", "high")]
     return figure(row[name], ends, vague)
 
@@ -141,6 +133,7 @@ def counted(number: int, noun: str) -> str:
 
 def name_list(title: str, names: Sequence[str], width: int) -> list[str]:
     """A titled list on a few lines, which counts the names that do not fit."""
+    # A name takes at least three characters, with its comma and its space.
     for kept in range(min(len(names), width * LINES_A_LIST // 3), 0, -1):
         more = f" and {len(names) - kept:,} more" if kept < len(names) else ""
         text = f"{title}: {', '.join(map(printable, names[:kept]))}{more}"
@@ -169,6 +162,14 @@ def aligned(rows: Sequence[Sequence[str]], labels: int = 0) -> list[str]:
         "  ".join(pad(item, width) for pad, item, width in zip(pads, row, widths, strict=True))
         for row in rows
     ]
+
+
+def beside(row: str, lines: Sequence[str], margin: int) -> list[str]:
+    """A table's `row` with `lines` of text from the column `margin` on, below it if it is wider."""
+    indented = [" " * margin + line for line in lines]
+    if len(row) >= margin or not lines:
+        return [row, *indented]
+    return [row.ljust(margin) + lines[0], *indented[1:]]
 
 
 def paragraphs(*parts: Sequence[str]) -> str:

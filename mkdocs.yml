@@ -72,6 +72,7 @@ plugins:
               warn_missing_types: false
             docstring_section_style: list
             filters: ["!^_"]
+            inherited_members: true
             members_order: source
             separate_signature: true
             show_bases: false

@@ -1,6 +1,7 @@
-"""Published models that come with the package.
+"""Published models that come with the package, written from their published rules.
 
-The bundled models, written from their published rules.
+They need no files, so the tutorial and the paper's experiments run anywhere. The command line takes
+a model's name in place of a path. docs/datasets.md describes them.
 """
 
 from typing import cast
@@ -104,6 +105,7 @@ def segment_polarity() -> Network:
     """)
 
 
+# The functions above, by name.
 _MODELS = {model.__name__: model for model in (two_node, cell_cycle, segment_polarity)}
 
 

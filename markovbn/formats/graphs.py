@@ -1,28 +1,27 @@
-"""Graphs as GraphML and DOT."""
+"""Graphs as GraphML and DOT, for Cytoscape and Graphviz. They hold no rules, so are only written.
 
-from __future__ import annotations
+The model may be any igraph graph, such as a state graph, or a network, which stands for its wiring.
+"""
 
 import html
 import numbers
 import re
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import igraph
 
 from markovbn.errors import InputError
-from markovbn.formats.writing import Written, fit_names
+from markovbn.formats.saving import Written, fit_names
 from markovbn.network.network import AnyNetwork
 from markovbn.network.structure import wiring_graph
 
 _ARROWHEADS = {"negative": "tee", "dual": "dot"}
-
-
+# Where igraph has written the id of a vertex, which is n0, n1 and so on.
 _VERTEX = re.compile(r'(<node id=|<edge source=|(?<=") target=)"n([0-9]+)"')
 
 
-def write_graphml(model: Any) -> Written:
+def write_graphml(model: object) -> Written:
     """A graph, or a network's wiring. The vertices' names are their ids, if they are distinct."""
     graph, renamed = _named_graph(model)
     for key in graph.attributes():
@@ -38,11 +37,14 @@ def write_graphml(model: Any) -> Written:
     ids = [html.escape(name) for name in graph.vs["name"]]
     if len(set(ids) - {""}) == len(ids):
         text = _VERTEX.sub(lambda match: f'{match[1]}"{ids[int(match[2])]}"', text)
-    return Written(text, renamed)
+    return Written(text, renamed, [])
 
 
-def write_dot(model: Any) -> Written:
-    """Written here because igraph's DOT has no labels, and lets Graphviz expand ``&amp;``."""
+def write_dot(model: object) -> Written:
+    """A graph, or a network's wiring. An inhibition ends in a bar, and an arrow shows its chance.
+
+    It is written here because igraph's DOT has no labels, and lets Graphviz expand ``&amp;``.
+    """
     graph, renamed = _named_graph(model)
     kind, arrow = ("digraph", "->") if graph.is_directed() else ("graph", "--")
     lines = [f"{kind} {{", f"  graph{_attributes({k: graph[k] for k in graph.attributes()})};"]
@@ -56,10 +58,11 @@ def write_dot(model: Any) -> Written:
         if isinstance(chance, numbers.Real) and chance != 1:
             values.setdefault("label", f"{float(chance):.3g}")
         lines.append(f"  {edge.source} {arrow} {edge.target}{_attributes(values)};")
-    return Written("\n".join([*lines, "}", ""]), renamed)
+    return Written("\n".join([*lines, "}", ""]), renamed, [])
 
 
-def _named_graph(model: Any) -> tuple[igraph.Graph, dict[str, str]]:
+def _named_graph(model: object) -> tuple[igraph.Graph, dict[str, str]]:
+    """A graph that may be changed, with printable names; and the names that were replaced."""
     if not isinstance(model, AnyNetwork | igraph.Graph):
         raise InputError(f"expected a network or an igraph graph, not {type(model).__name__}")
     graph = wiring_graph(model) if isinstance(model, AnyNetwork) else model.copy()
@@ -69,17 +72,19 @@ def _named_graph(model: Any) -> tuple[igraph.Graph, dict[str, str]]:
     return graph, {a: b for a, b in zip(old, new, strict=True) if a != b}
 
 
-def _attributes(values: dict[str, Any]) -> str:
-    pairs = (
-        f"{_quoted(key)}={_quoted(value)}" for key, value in values.items() if value is not None
-    )
+def _attributes(values: dict[str, object]) -> str:
+    """DOT's list of the attributes that have a value."""
+    given = {key: value for key, value in values.items() if value is not None}
+    pairs = (f"{_quoted(key)}={_quoted(value)}" for key, value in given.items())
     return f" [{', '.join(pairs)}]"
 
 
 def _quoted(value: object) -> str:
+    """A value as a DOT string that Graphviz shows as it is."""
     text = _printable(str(value)).replace("\\", "\\\\").replace("&", "&amp;").replace('"', '\\"')
     return f'"{text}"'
 
 
 def _printable(text: str) -> str:
+    """`text` with spaces for its control characters, which XML and DOT cannot hold."""
     return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)

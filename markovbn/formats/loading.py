@@ -1,25 +1,37 @@
 """Reading a network from a file or a string.
 
-Telling a file's format from its content.
-
-Naming the files that hold no rules, or hold them in a format that is not read.
+The steps are the same for every format: decode the bytes, refuse what is too large, recognise the
+format, find any configuration files, and call the format's reader. A reader only takes notes. They
+become warnings here, once the whole file has proved readable, and they stay with the network.
 """
 
-import itertools
 import os
 import re
-from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
+
+import numpy as np
 
 from markovbn.errors import InputError, ParseError, warn, warns_caller
-from markovbn.formats.rules.lines import blank_comments
-from markovbn.formats.table import FORMATS, READ, by_ending, check_format, member
-from markovbn.formats.text import Source, check_limits, read_source, to_document
-from markovbn.network.annotations import Kinetics, annotated, kinetics_of
+from markovbn.formats.statements import HEADS, blank_comments
+from markovbn.formats.table import (
+    FORMATS,
+    READ,
+    ReadFormat,
+    check_format,
+    likely_kind,
+    recognise,
+    resolve,
+)
+from markovbn.formats.text import Source, read_source, to_document
+from markovbn.network.annotations import annotated, kinetics_of
 from markovbn.network.network import AnyNetwork
-from markovbn.network.tokens import KEYWORDS, NAME, Document, listed
+from markovbn.network.tokens import MAX_DEPTH, MAX_RULE, TOO_DEEP, Document
 
+Configs: TypeAlias = Source | Sequence[Source] | None
+
+# A round number, which bounds the time for a file of very short lines.
+_MAX_LINES = 4_000_000
 _MABOSS_SETTING = re.compile(r"=[^=;\n]*+;|\.\s*+istate\b")
 
 
@@ -27,9 +39,9 @@ _MABOSS_SETTING = re.compile(r"=[^=;\n]*+;|\.\s*+istate\b")
 def load(
     source: Source,
     *,
-    format: str | None = None,
+    format: ReadFormat | None = None,
     encoding: str | None = None,
-    config: Source | Sequence[Source] | None = None,
+    config: Configs = None,
 ) -> AnyNetwork:
     r"""Read a network from a file.
 
@@ -71,11 +83,11 @@ def load(
     >>> load(io.StringIO("targets, factors\nA, B & !C\nB, A"))
     <Network of 3 nodes: A, B, C; inputs: C>
     """
-    return _read(_document(*read_source(source), encoding), format, config, encoding)
+    return _read(*read_source(source), format, encoding, config)
 
 
 @warns_caller
-def parse(text: str, *, format: str | None = None) -> AnyNetwork:
+def parse(text: str, *, format: ReadFormat | None = None) -> AnyNetwork:
     """Read a network from a string, as `load` does from a file.
 
     Examples
@@ -88,199 +100,104 @@ def parse(text: str, *, format: str | None = None) -> AnyNetwork:
     if not isinstance(text, str | bytes):
         raise InputError(f"expected text, not {type(text).__name__}; markovbn.load reads files")
     try:
-        return _read(_document(text, None), format, config=())
+        return _read(text, None, format, encoding=None, config=())
     except ParseError:
         if os.path.isfile(text):
             raise ParseError(f"{text!r} is a file's name; read it with markovbn.load") from None
         raise
 
 
-def _document(data: str | bytes, name: str | None, encoding: str | None = None) -> Document:
+def _read(
+    data: str | bytes, name: str | None, format: str | None, encoding: str | None, config: Configs
+) -> AnyNetwork:
+    """The network in `data`, which came from the file `name`. A zip archive is a .zginml file."""
     if isinstance(data, bytes) and data.startswith(b"PK\x03\x04"):
         from markovbn.formats.untrusted import unzip_model
 
         data = unzip_model(data, name)
-    return to_document(data, name, encoding)
-
-
-def _read(
-    document: Document,
-    format: str | None,
-    config: Source | Sequence[Source] | None = None,
-    encoding: str | None = None,
-) -> AnyNetwork:
-    check_limits(document)
-    about_encoding = len(document.notes)
-    name = recognise(document) if format is None else check_format(format, READ)
-    entry = FORMATS[name]
-    if format is not None and entry.line:
+    decoded = to_document(data, name, encoding)
+    document = Document(decoded.text, name, guessed_encoding=decoded.guessed_encoding)
+    _check_limits(document)
+    if format is None:
+        format = recognise(document)
+    elif (format := check_format(format, READ)) in HEADS:
         blank_comments(document)
-    if entry.companion:
-        document.companions = _companions(document, entry.companion, config, encoding)
-        if config is None and not document.companions:
-            document.note(
-                f"no {entry.companion} file was read, so every node starts at random; put it "
-                "beside this file, or name it with config= (--config)"
-            )
-    elif config and name != "bnet":
-        raise InputError(
-            f"config= (--config) is for MaBoSS models and .bnet files, but this file is {name}"
-        )
+    document.companions = _companions(document, format, config, encoding)
     try:
-        net: AnyNetwork = member(entry.reader)(document)
+        net: AnyNetwork = resolve(FORMATS[format].reader)(document)
     except ParseError as error:
-        hints = []
-        if entry.line and (kind := likely_kind(document.text)):
-            hints.append(f"The file looks like {kind}")
-        if about_encoding:
-            hints.append("The file is not UTF-8; encoding= (--encoding) can name its code page")
-        reason = ". ".join([error.reason, *hints])
-        raise ParseError(reason, error.source, error.line, error.column) from None
-    if name == "bnet":
-        net = _with_start(net, document, config, encoding)
+        raise _with_hints(error, document, format) from None
     # A wrong guess at the code page does no harm in a comment.
-    notes = document.notes[about_encoding * all(map(str.isascii, net.nodes)) :]
+    notes = document.notes if all(map(str.isascii, net.nodes)) else decoded.notes + document.notes
     for note in notes:
         warn(note)
     return annotated(net, notes, kinetics_of(net))
 
 
-def _with_start(
-    net: AnyNetwork,
-    document: Document,
-    config: Source | Sequence[Source] | None,
-    encoding: str | None,
-) -> AnyNetwork:
-    """A .bnet model with the start of its .cfg files, as MaBoSS reads them together.
+def _check_limits(document: Document) -> None:
+    """Refuse at once the text that would take a reader long to refuse. XML needs no such help.
 
-    A file that only lies beside it is left alone if it belongs to a .bnd file or to another tool.
+    The depth of parentheses is a running sum, which NumPy takes over one MiB of text at a time.
     """
-    if config is None and os.path.isfile(os.path.splitext(document.source or "")[0] + ".bnd"):
-        return net
-    document.companions = [
-        companion
-        for companion in _companions(document, ".cfg", config, encoding)
-        if config is not None or _MABOSS_SETTING.search(companion.text)
-    ]
-    if not document.companions:
-        return net
-    from markovbn.formats.maboss_config import Config
-
-    settings = Config(document, set(net.nodes))
-    if settings.parameters:
-        unused = listed(list(settings.parameters))
-        document.note(f"a .bnet file has no rates, so its .cfg file's {unused} have no effect")
-    return annotated(net, (), Kinetics(start=settings.start))
+    text = document.text
+    if len(text) <= MAX_DEPTH or re.match(r"\s*+<", text):
+        return
+    if text.count("\n") > _MAX_LINES:
+        raise ParseError(f"there are more than {_MAX_LINES:,} lines", document.source)
+    depth = 0
+    for start in range(0, len(text), 2**20):
+        signs = np.frombuffer(text[start : start + 2**20].encode("ascii", "replace"), np.uint8)
+        steps = (signs == ord("(")).view(np.int8) - (signs == ord(")")).view(np.int8)
+        depths = depth + np.cumsum(steps, dtype=np.int32)
+        if depths.max() > MAX_DEPTH:
+            raise document.error(start + int(np.argmax(depths > MAX_DEPTH)), TOO_DEEP)
+        depth = int(depths[-1])
+        line = text.rfind("\n", 0, start) + 1
+        if line + MAX_RULE < len(text) and text.find("\n", line, line + MAX_RULE + 1) < 0:
+            raise document.error(line, f"this line passes the limit of {MAX_RULE >> 20} MiB")
 
 
 def _companions(
-    document: Document, ending: str, config: Source | Sequence[Source] | None, encoding: str | None
+    document: Document, format: str, config: Configs, encoding: str | None
 ) -> list[Document]:
-    """The given configuration files, or else the one with the document's name, if there is one."""
-    if config is None:
-        stem = os.path.splitext(document.source or "")[0]
-        places = (stem + ending, stem + ending.upper(), f"{document.source}{ending}")
-        found = [place for place in places if stem and os.path.isfile(place)][:1]
-        return [_companion(place, encoding) for place in found]
-    sources = config if isinstance(config, list | tuple) else [config]
-    return [_companion(source, encoding) for source in sources]
+    """The .cfg files that were given, or else the one with the model's name, if there is one.
+
+    MaBoSS reads them with a .bnd or a .bnet file. But a .bnet file needs none, so one that only
+    lies beside it is left alone if it belongs to a .bnd file or to another tool.
+    """
+
+    def opened(source: Source) -> Document:
+        data, name = read_source(source)
+        return to_document(data, name, encoding) if data.strip() else Document("", name)
+
+    if format not in ("maboss", "bnet"):
+        if config:
+            reason = "config= (--config) is for MaBoSS models and .bnet files"
+            raise InputError(f"{reason}, but this file is {format}")
+        return []
+    if config is not None:
+        return list(map(opened, config if isinstance(config, list | tuple) else [config]))
+    stem = os.path.splitext(document.source or "")[0]
+    places = (f"{stem}.cfg", f"{stem}.CFG", f"{document.source}.cfg")
+    beside = [place for place in places if stem and os.path.isfile(place)][:1]
+    if format == "bnet":
+        own = [] if os.path.isfile(f"{stem}.bnd") else beside
+        return [found for found in map(opened, own) if _MABOSS_SETTING.search(found.text)]
+    if not beside:
+        document.note(
+            "no .cfg file was read, so every node starts at random; put it beside this file, or "
+            "name it with config= (--config)"
+        )
+    return list(map(opened, beside))
 
 
-def _companion(source: Any, encoding: str | None) -> Document:
-    data, name = read_source(source)
-    return to_document(data, name, encoding) if data.strip() else Document("", name)
-
-
-# The format is told from so many characters at the start, and from so many lines.
-_HEAD, _VOTING_LINES = 100_000, 200
-
-
-def recognise(document: Document) -> str:
-    """The format of a document. If that has one rule a line, the comments are now blanked."""
-    text = document.text
-    for name, entry in FORMATS.items():
-        if entry.signature and re.search(entry.signature, text[:_HEAD]):
-            return name
-    blank_comments(document)
-    if kind := certain_kind(document.text):
-        raise ParseError(f"this is {kind}", document.source)
-    dialect, named = _dialect(document.text), by_ending(document.source or "", READ)
-    if named and dialect in FORMATS[named].resembles:
-        document.text = text
-        return named
-    return dialect
-
-
-def _dialect(text: str) -> str:
-    """The dialect of most of the first lines, so that an error points at the odd one out."""
-    heads = {name: member(entry.line) for name, entry in FORMATS.items() if entry.line}
-    lines = itertools.islice(re.finditer(r"\S[^\n]*+", text), _VOTING_LINES)
-    votes = Counter(
-        next((name for name, head in heads.items() if head.match(line[0])), None) for line in lines
-    )
-    return next((name for name, _ in votes.most_common() if name), "bnet")
-
-
-_OTHERS = f"the formats read are {', '.join(READ)}"
-NO_RULES = (
-    "which says who regulates whom, but has no rules; write each node's rule, as in 'A, B & !C'"
-)
-_ENDS = r"(?:source|from|src|regulator|tf|parent|node_?1|gene_?1)(?:[ _]?(?:node|gene|name|id))?"
-_TARGETS = r"(?:target|to|tgt|dst|child|node_?2|gene_?2)(?:[ _]?(?:node|gene|name|id))?"
-_KINDS = r"(?:sign|type|inter\w++|relation\w*+|effect)"
-_CELL = r'[ "]*+[,;\t ][ "]*+'
-
-# What the start of a file shows beyond doubt, once its comments are blanked.
-_CERTAIN = {
-    f"JSON; {_OTHERS}": r'\A\s*+(?:\[\s*+)?\{\s*+"',
-    f"a DOT graph, {NO_RULES}": r"\A\s*+(?:strict\s++)?(?:di)?graph\b[^\n,=]{0,200}\{",
-    f"a GML graph, {NO_RULES}": r"^graph\s*+\[\s*+\w++\s++[\[\"0-9]",
-    f"a Pajek graph, {NO_RULES}": r"^\*vertices\s",
-    "a Git LFS pointer to a file that was not downloaded": r"\Aversion https:",
-    "an ASSA-PBN model, which is not read; write its rules as a table of node, rule and "
-    "probability, as in 'A, B & !C, 0.7'": r"^[ \t]*+(?:end)?nodeNames[ \t]*+$",
-    "the configuration (.cfg) of a MaBoSS model; give its .bnd file": (
-        r"\A\s*+\$\w++\s*+=|[\w\]]\.(?:istate|is_internal)\s*+="
-    ),
-    f"a NuSMV model; {_OTHERS}": r"^MODULE main\b",
-    f"an edge list, {NO_RULES}": (
-        rf'\A[\s",]*+(?:target{_CELL}(?=source))?({_ENDS})(?:{_CELL}(?:{_KINDS}{_CELL})?{_TARGETS}'
-        rf'|(?<=[,;\t" ]source))"?(?:[ \t]*+$|[,;\t])(?!(?s:.*)\b\1\b)'
-    ),
-}
-_EFFECT = r"(?:[-+]?[0-9.]++|[-+]|-[->|]++|[a-z][-a-z_ ]*+)"
-_VALUE = r"[-+−]?[0-9.]++(?:e[-+]?[0-9]++)?"
-# What most lines look like. A rule may look the same, so these only explain a failure.
-_LIKELY = {
-    "a matrix of numbers, such as weights and thresholds, a truth table or a time series. Write "
-    "each node's rule: a threshold is 'A, sumgt(B, !C, 1)'": (
-        rf'(?:[^\s,;]++[\s,;]++)?[\s"\[]*+{_VALUE}(?:[\s,;"]++{_VALUE})++[\s,;"\]]*+'
-    ),
-    f"a SIF file, {NO_RULES}": (rf"!?{NAME}[ \t]++{_EFFECT.replace('_ ', '_')}(?:[ \t]++{NAME})++"),
-    f"an edge list, {NO_RULES}": (
-        rf'"?{NAME}(?:{_CELL}{NAME}{_CELL}(?![01]?\.|[01]$){_EFFECT}| ++{NAME}'
-        rf'|{_CELL}{_EFFECT}{_CELL}{NAME})"?'
-    ),
-}
-_FOREIGN_HEAD, _FLAGS = 20_000, re.IGNORECASE | re.MULTILINE
-
-
-def certain_kind(text: str) -> str | None:
-    """What the file is, if it is plainly not a model that we read."""
-    head = text[:_FOREIGN_HEAD]
-    found = (kind for kind, mark in _CERTAIN.items() if re.search(mark, head, _FLAGS))
-    return next(found, None)
-
-
-def likely_kind(text: str) -> str | None:
-    """What a file that could not be read seems to be."""
-    lines = [line.strip() for line in text[:_FOREIGN_HEAD].split("\n") if line.strip()][:200]
-    for kind, shape in _LIKELY.items():
-        alike = sum(bool(re.fullmatch(shape, line)) for line in lines if _may_be_data(line))
-        if alike >= max(2, 0.4 * len(lines)):
-            return kind
-    return None
-
-
-def _may_be_data(line: str) -> bool:
-    return len(line) < 2000 and KEYWORDS.isdisjoint(re.findall(r"\w+", line.lower()))
+def _with_hints(error: ParseError, document: Document, format: str) -> ParseError:
+    """A reader's error, with what the file as a whole suggests to be its cause."""
+    if error.source != document.source:
+        return error
+    sentences = [error.reason]
+    if format in HEADS and (kind := likely_kind(document.text)):
+        sentences.append(f"The file looks like {kind}")
+    if document.guessed_encoding:
+        sentences.append("The file is not UTF-8; encoding= (--encoding) can name its code page")
+    return ParseError(". ".join(sentences), error.source, error.line, error.column)

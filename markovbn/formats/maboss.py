@@ -1,6 +1,11 @@
-"""Reading a .bnd file: a node flips wherever its rate is positive, and that is its rule.
+"""MaBoSS's .bnd files, which give each node a rate of rising and a rate of falling.
 
-Writing a .bnd file, which holds the rates itself, and a .cfg file with the start.
+In MaBoSS the rates define the dynamics, and ``logic`` is only a convenience for writing them. A
+node at 0 rises at ``rate_up`` and one at 1 falls at ``rate_down``. So a node flips wherever its
+rate is positive, and we take that as its rule. The rates themselves become the network's
+`Kinetics`, with which its asynchronous chain ends in each attractor as often as MaBoSS does.
+
+A file that we write holds its rates as numbers, so its .cfg file has only the start.
 """
 
 import graphlib
@@ -10,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 from markovbn.errors import ParseError
 from markovbn.formats.maboss_config import Config
 from markovbn.formats.maboss_expressions import Cases, Evaluator, Scanner, Token, indicator, nonzero
-from markovbn.formats.writing import IDENTIFIER, Draft, Written, fits
+from markovbn.formats.saving import IDENTIFIER, Draft, Written, fits
 from markovbn.network.annotations import (
     Kinetics,
     RateCase,
@@ -20,26 +25,31 @@ from markovbn.network.annotations import (
     mean_rates,
     restricted,
 )
-from markovbn.network.circuit import FALSE, TRUE, CircuitBuilder
+from markovbn.network.circuit import FALSE, TRUE
 from markovbn.network.influence import satisfiable
 from markovbn.network.network import Choice, Network, assemble
-from markovbn.network.printer import infix
-from markovbn.network.rule import Rule
+from markovbn.network.printer import WITH_XOR
+from markovbn.network.rule import NamedRule, RuleBuilder
 from markovbn.network.tokens import Document, listed, shown
 
 # A node's variables, each with its postfix expression.
 Block: TypeAlias = dict[str, list[Token]]
 
 # MaBoSS's mutants have rates near 1e308, meaning "at once". Floats cannot hold their odds.
+# So a rate above the first number is cut to the second times the largest other rate. A slower move
+# then wins a race once in 1e15, which is about the precision of a float.
 _INSTANT, _MUCH_FASTER = 1e100, 1e15
 _DYNAMICS = ("logic", "rate_up", "rate_down")
+_PLAIN = fits(IDENTIFIER)
+# MaBoSS's words beside the operators, true and false, which no format takes as names.
+_KEYWORDS = ("node", "single_expression", "custom_pop_output")
 
 
 class _Node(NamedTuple):
     """A node's rule, and the states in which it has each rate, as literals of `builder`."""
 
-    rule: tuple[Rule, tuple[str, ...]]
-    builder: CircuitBuilder[str]
+    rule: NamedRule
+    builder: RuleBuilder
     rises: Cases
     falls: Cases
     follows_logic: bool
@@ -60,7 +70,7 @@ def read(document: Document) -> Network:
 
 
 def _kinetics(document: Document, nodes: Mapping[str, _Node]) -> Kinetics:
-    """The rates of all nodes."""
+    """The rates of all nodes, with those that mean "at once" cut down."""
     every = {name: [*node.rises, *node.falls] or [1.0] for name, node in nodes.items()}
     ordinary = (rate for rates in every.values() for rate in rates if rate < _INSTANT)
     most = _MUCH_FASTER * max(ordinary, default=1)
@@ -68,10 +78,8 @@ def _kinetics(document: Document, nodes: Mapping[str, _Node]) -> Kinetics:
         document.note(f"the rates of {listed(instant)} mean 'at once', and are cut to {most:g}")
     cases = {name: _cases(name, node, most) for name, node in nodes.items()}
     rates = ((name, *mean_rates(own)) for name, own in cases.items())
-    return Kinetics(
-        rates=tuple(entry for entry in rates if entry[1:] != (1, 1)),
-        varying=tuple((name, own) for name, own in cases.items() if depends_on_state(own)),
-    )
+    varying = tuple((name, own) for name, own in cases.items() if depends_on_state(own))
+    return Kinetics(tuple(entry for entry in rates if entry[1:] != (1, 1)), varying=varying)
 
 
 def _cases(name: str, node: _Node, most: float) -> tuple[RateCase, ...]:
@@ -89,6 +97,7 @@ def _cases(name: str, node: _Node, most: float) -> tuple[RateCase, ...]:
 
 
 def _blocks(scanner: Scanner) -> dict[str, Block]:
+    """Each node's block. ``A : rule`` and ``A, rule`` are short for one with only a logic."""
     blocks: dict[str, Block] = {}
     while scanner.token.kind != "end":
         name = scanner.name("a block such as 'node A { logic = B; }'")
@@ -111,6 +120,7 @@ def _blocks(scanner: Scanner) -> dict[str, Block]:
 
 
 def _block(scanner: Scanner) -> Block:
+    """The variables between a node's braces. Descriptions in quotes are skipped."""
     block = {}
     scanner.expect("{")
     while not scanner.accept("}"):
@@ -130,6 +140,7 @@ def _block(scanner: Scanner) -> Block:
 def _node(
     document: Document, name: str, blocks: Mapping[str, Block], parameters: Mapping[str, float]
 ) -> _Node:
+    """Evaluate a node's block. A missing rate is 1 towards its logic, or 0 if it has none."""
     evaluator, block = Evaluator(document), blocks[name]
     builder = evaluator.builder
     values: dict[str, Cases] = {}
@@ -141,10 +152,9 @@ def _node(
             return values[_local(token)]
         if token.kind == "parameter" and token.text in parameters:
             return {parameters[token.text]: TRUE}
+        advice = "; put the .cfg file beside this one, or name it with config= (--config)"
+        unset = "is not set" + (" in the .cfg file" if document.companions else advice)
         problem = {"name": "is not a node", "local": f"is not defined in the block of {name}"}
-        unset = "is not set" + " in the .cfg file" * bool(document.companions)
-        if not document.companions:
-            unset += "; put the .cfg file beside this one, or name it with config= (--config)"
         raise document.error(token.offset, f"{shown(token.text)} {problem.get(token.kind, unset)}")
 
     for variable in _in_order(document, name, block):
@@ -163,6 +173,7 @@ def _node(
 
 
 def _local(token: Token) -> str:
+    """The name of the variable in ``@name``."""
     return token.text[1:].lstrip()
 
 
@@ -180,48 +191,39 @@ def _in_order(document: Document, name: str, block: Block) -> list[str]:
         raise document.error(block[variable][0].offset, reason) from None
 
 
-def _rates(builder: CircuitBuilder[str], value: Cases, where: int) -> Cases:
-    """The cases other than 0 that occur `where` the node could make this move."""
+def _rates(builder: RuleBuilder, value: Cases, where: int) -> Cases:
+    """The cases other than 0 that occur `where` the node could make this move.
+
+    A single positive rate, which is the usual case, is kept without the test that it occurs.
+    """
     cases = {rate: builder.and_(where, case) for rate, case in value.items() if rate != 0}
     if len(cases) == 1 and next(iter(cases)) > 0:
         return cases
     return {rate: case for rate, case in cases.items() if satisfiable(builder, case)}
 
 
-def _trimmed(builder: CircuitBuilder[str], literal: int) -> tuple[Rule, tuple[str, ...]]:
+def _trimmed(builder: RuleBuilder, literal: int) -> NamedRule:
     """The rule of `literal`, without the nodes that only other literals of `builder` read."""
-    circuit, names = builder.finish(literal)
-    used = circuit.last_uses()
+    rule, names = builder.rule(literal)
+    used = rule.circuit.last_uses()
     unused = {i: 0 for i in range(len(names)) if i + 1 not in used}
-    kept = tuple(name for i, name in enumerate(names) if i not in unused)
-    return Rule.from_circuit(circuit).restrict(unused), kept
-
-
-_NOTATION = infix("0", "1", "!", "&", "|", "^")
-_PLAIN = fits(IDENTIFIER)
-# MaBoSS's words beside the operators, true and false, which no format takes as names.
-_KEYWORDS = ("node", "single_expression", "custom_pop_output")
+    return rule.restrict(unused), tuple(name for i, name in enumerate(names) if i not in unused)
 
 
 def write(net: Network) -> Written:
-    """The network, with its configuration as the companion."""
+    """The network with its rates, and a .cfg file with its start."""
     draft = Draft(net, lambda name: _PLAIN(name) and name.lower() not in _KEYWORDS)
-    return draft.finish(_network(draft))._replace(companion="\n".join([*_config(draft), ""]))
-
-
-def _network(draft: Draft) -> Iterator[str]:
-    yield from draft.comment("//")
-    rates, varying = draft.net.rates, dict(kinetics_of(draft.net).varying)
+    draft.add_pins("//")
+    rates, varying = net.rates, dict(kinetics_of(net).varying)
     for node, (choice,) in enumerate(draft.choices):
-        up, down = rates.get(draft.net.nodes[node], (1, 1))
-        cases = varying.get(draft.net.nodes[node], ())
+        up, down = rates.get(net.nodes[node], (1, 1))
+        cases = varying.get(net.nodes[node], ())
         rises = _rate(draft, node, [case for case in cases if case.rises], up)
         falls = _rate(draft, node, [case for case in cases if not case.rises], down)
-        yield f"node {draft.names[node]} {{"
-        yield f"  logic = {draft.formula(node, choice, _NOTATION)};"
-        yield f"  rate_up = @logic ? {rises} : 0;"
-        yield f"  rate_down = @logic ? 0 : {falls};"
-        yield "}"
+        draft.add(f"node {draft.names[node]} {{")
+        draft.add(f"  logic = {draft.formula(node, choice, WITH_XOR)};")
+        draft.add(f"  rate_up = @logic ? {rises} : 0;", f"  rate_down = @logic ? 0 : {falls};", "}")
+    return draft.finish()._replace(config="\n".join([*_config(draft), ""]))
 
 
 def _rate(draft: Draft, node: int, cases: Sequence[RateCase], otherwise: float) -> str:
@@ -229,7 +231,7 @@ def _rate(draft: Draft, node: int, cases: Sequence[RateCase], otherwise: float) 
     text = repr(cases[-1].rate if cases else otherwise)
     for _, rate, condition, names in reversed(cases[:-1]):
         choice = Choice(condition, tuple(map(draft.net.nodes.index, names)), 1.0)
-        text = f"(({draft.formula(node, choice, _NOTATION)}) ? {rate!r} : {text})"
+        text = f"(({draft.formula(node, choice, WITH_XOR)}) ? {rate!r} : {text})"
     return text
 
 

@@ -1,11 +1,19 @@
-"""A .cfg file's parameters and start. Its other settings concern MaBoSS's own runs."""
+"""MaBoSS's .cfg files: the parameters of the rates, and the start.
+
+A file is a list of statements such as ``$u = 2;``, ``A.istate = 0;`` and
+``[A, B].istate = 0.3 [0, 0], 0.7 [1, 1];``. An *istate* gives the initial state of a node, or the
+joint distribution of a group; other nodes start at random. The other settings concern MaBoSS's own
+runs. They are checked as MaBoSS checks them, and then ignored.
+"""
 
 import difflib
 import math
 from collections.abc import Container, Sequence
 
 from markovbn.formats.maboss_expressions import Cases, Evaluator, Scanner, Token
+from markovbn.network.annotations import Kinetics, annotated
 from markovbn.network.circuit import TRUE
+from markovbn.network.network import AnyNetwork
 from markovbn.network.start import Factor, ProductStart
 from markovbn.network.tokens import Document, listed, shown
 
@@ -20,16 +28,24 @@ _SETTINGS = (
 
 
 class Config:
-    """What the .cfg files of a model set. A later file overrides an earlier one."""
+    """What the .cfg files of a model set. A later file overrides an earlier one.
+
+    Attributes
+    ----------
+    parameters : dict
+        The value of each ``$name``.
+    start : ProductStart
+    """
 
     def __init__(self, model: Document, nodes: Container[str]) -> None:
         self.parameters: dict[str, float] = {}
         self._settings: dict[str, float] = {}
         self._nodes = nodes
+        # For each node with an istate, the distribution of its group.
         self._groups: dict[str, Factor] = {}
-        self._in_this_file: set[str] = set()
         for companion in model.companions:
-            self._read(companion)
+            self._read(Scanner(companion))
+        self.start = ProductStart.of({id(group): group for group in self._groups.values()}.values())
         if self._settings.get("discrete_time"):
             model.note(
                 "with discrete_time set, MaBoSS lets every move take one tick, whatever its rate. "
@@ -37,13 +53,9 @@ class Config:
                 "of several states are those of discrete_time = 0"
             )
 
-    @property
-    def start(self) -> ProductStart:
-        return ProductStart.of({id(group): group for group in self._groups.values()}.values())
-
-    def _read(self, document: Document) -> None:
-        scanner = Scanner(document)
-        self._in_this_file.clear()
+    def _read(self, scanner: Scanner) -> None:
+        """Read the statements of one file. The last may lack its semicolon."""
+        self._in_this_file: set[str] = set()
         while scanner.token.kind != "end":
             if not scanner.accept(";"):
                 self._statement(scanner)
@@ -51,6 +63,7 @@ class Config:
                     scanner.expect(";")
 
     def _statement(self, scanner: Scanner) -> None:
+        """Read a parameter, a setting, or an attribute of one node or of a group."""
         if scanner.token.kind == "parameter":
             name = scanner.take().text
             scanner.expect("=")
@@ -112,6 +125,11 @@ class Config:
     def _set_start(
         self, document: Document, names: list[Token], masses: list[tuple[list[int], float]]
     ) -> None:
+        """Keep an istate, with its weights scaled to sum to 1.
+
+        It may replace whole groups of an earlier file, but not part of one, since the rest of that
+        group would be left without a distribution.
+        """
         group = [name.text for name in names]
         if not (total := math.fsum(weight for _, weight in masses)):
             raise document.error(names[0].offset, "the weights of this istate are all 0")
@@ -127,6 +145,8 @@ class Config:
             self._in_this_file.add(name)
 
     def _number(self, scanner: Scanner) -> float:
+        """Read an expression of numbers and parameters, which has one value in all states."""
+
         def look_up(token: Token) -> Cases:
             if token.text.lower() in ("true", "false"):
                 return {float(token.text.lower() == "true"): TRUE}
@@ -136,6 +156,15 @@ class Config:
 
         (number,) = Evaluator(scanner.document).evaluate(scanner.expression(), look_up)
         return number
+
+
+def with_start(net: AnyNetwork, document: Document) -> AnyNetwork:
+    """The network of a .bnet file, with the start that its .cfg files give."""
+    config = Config(document, set(net.nodes))
+    if config.parameters:
+        unused = listed(list(config.parameters))
+        document.note(f"a .bnet file has no rates, so its .cfg file's {unused} have no effect")
+    return annotated(net, (), Kinetics(start=config.start))
 
 
 def _known(document: Document, word: Token, kind: str, choices: Sequence[str]) -> str:

@@ -1,13 +1,15 @@
-"""MaBoSS's tokens, and its expressions in postfix order. Nothing here recurses.
+"""MaBoSS's expressions: their syntax, and their value in every state at once.
 
-The value of a MaBoSS expression in every state at once, without listing the states.
+They are C's expressions, with numbers, arithmetic and ``?:``, and so another language than that of
+`network.parser`. A local may be used before it is defined, so `Scanner` first puts each expression
+in postfix order, and `Evaluator` works it out later. Neither recurses.
 
-A value is a set of cases: each number that it takes, with the condition under which it does. The
-conditions are literals of one circuit, and exclude each other. A logical expression has two cases,
-and costs a gate for each operator. Arithmetic costs the product of its operands' cases.
+A value is a set of *cases*: each number that it takes, with the condition under which it does. The
+conditions are literals of one circuit, and exclude each other, so the states are never listed. A
+logical expression has two cases, and costs a gate for each operator. Arithmetic costs the product
+of its operands' cases.
 """
 
-import functools
 import itertools
 import math
 import operator
@@ -18,8 +20,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from markovbn.errors import ParseError
-from markovbn.network.circuit import FALSE, TRUE, CircuitBuilder
+from markovbn.network.circuit import FALSE, TRUE
 from markovbn.network.influence import satisfiable
+from markovbn.network.rule import RuleBuilder
 from markovbn.network.tokens import MAX_DEPTH, Document, shown
 
 _TOKEN = re.compile(
@@ -36,6 +39,29 @@ _SPELLINGS = {"not": "!", "and": "&", "or": "|", "xor": "^", "&&": "&", "||": "|
 _LEVELS = ("? :", "^", "|", "&", "== !=", "< > <= >=", "+ -", "* /", "! 0-")
 _BINDING = {sign: level for level, signs in enumerate(_LEVELS, 1) for sign in signs.split()}
 _BINARY = _BINDING.keys() - {"?", ":", "!", "0-"}
+# Above the first number of cases, those that never occur are weeded out; above the second, an
+# expression is refused. Round numbers.
+_FEW_CASES, _MAX_CASES = 32, 256
+# As in C, these give inf or nan and never raise: MaBoSS's mutants divide by 0 in unused branches.
+_ARITHMETIC: dict[tuple[str, int], Callable[..., float]] = {
+    ("0-", 1): operator.neg,
+    ("+", 2): operator.add,
+    ("-", 2): operator.sub,
+    ("*", 2): operator.mul,
+    ("/", 2): np.divide,
+    ("<", 2): operator.lt,
+    (">", 2): operator.gt,
+    ("<=", 2): operator.le,
+    (">=", 2): operator.ge,
+    ("==", 2): operator.eq,
+    ("!=", 2): operator.ne,
+    ("log", 1): np.log,
+    ("log", 2): lambda x, base: np.log(x) / np.log(base),
+    ("exp", 1): np.exp,
+    ("exp", 2): lambda x, base: np.exp(x * np.log(base)),
+}
+
+Cases: TypeAlias = dict[float, int]
 
 
 class Token(NamedTuple):
@@ -48,7 +74,7 @@ class Token(NamedTuple):
 
 
 class Scanner:
-    """Reads one document, a token at a time."""
+    """Reads one document, a token at a time. `token` is the next one, which is not yet passed."""
 
     def __init__(self, document: Document) -> None:
         self.document = document
@@ -61,13 +87,12 @@ class Scanner:
         token = self.token
         if match := next(self._matches, None):
             kind = str(match.lastgroup)
-            text = match[kind]
+            text, offset = match[kind], match.start(kind)
             if text == "/*":
-                raise self.document.error(match.start(kind), "this comment is never closed")
-            if sign := _SPELLINGS.get(text.lower()):
-                self.token = Token("sign", sign, match.start(kind))
-            else:
-                self.token = Token(kind, text, match.start(kind))
+                raise self.document.error(offset, "this comment is never closed")
+            if text.lower() in _SPELLINGS:
+                kind, text = "sign", _SPELLINGS[text.lower()]
+            self.token = Token(kind, text, offset)
         return token
 
     def accept(self, sign: str) -> bool:
@@ -75,40 +100,40 @@ class Scanner:
         return self.token.text == sign and bool(self.take())
 
     def expect(self, sign: str) -> None:
+        """Pass `sign`, which must be next."""
         if not self.accept(sign):
             raise self.unexpected(repr(sign))
 
     def name(self, what: str) -> Token:
+        """Pass a name, which must be next. An error says that `what` was expected."""
         if self.token.kind != "name":
             raise self.unexpected(what)
         return self.take()
 
     def unexpected(self, wanted: str) -> ParseError:
+        """The error for a next token that is not the one `wanted`."""
         found = "the end of the file" if self.token.kind == "end" else shown(self.token.text)
         return self.document.error(self.token.offset, f"expected {wanted}, not {found}")
 
     def expression(self) -> list[Token]:
-        """The longest expression from here, with each operator after its operands."""
+        """The longest expression from here, with each operator after its operands.
+
+        This is the shunting-yard method. A "?" waits like an open bracket until its ":" comes, and
+        the two then wait as one operator of three operands.
+        """
         output: list[Token] = []
         waiting: list[Token] = []
-
-        def settle(least: int) -> str:
-            """Put out the operators that bind so tightly; say what then waits."""
-            while waiting and waiting[-1].text != "?" and _binding(waiting[-1]) >= least:
-                output.append(waiting.pop())
-            return "" if not waiting else "call" if waiting[-1].kind == "call" else waiting[-1].text
-
         while True:
             self._operand(output, waiting)
-            while self.token.text == ")" and settle(1) in ("(", "call"):
+            while self.token.text == ")" and _settle(output, waiting, 1) in ("(", "call"):
                 self.take()
                 if (opening := waiting.pop()).kind == "call":
                     output.append(opening)
             sign = self.token.text
             if sign in _BINARY or sign == "?":
-                settle(_BINDING[sign] + (sign == "?"))
+                _settle(output, waiting, _BINDING[sign] + (sign == "?"))
                 waiting.append(self.take()._replace(operands=2))
-            elif (open_ := settle(1)) == "?" and sign == ":":
+            elif (open_ := _settle(output, waiting, 1)) == "?" and sign == ":":
                 waiting[-1] = self.take()._replace(operands=3)
             elif open_ == "call" and self.accept(","):
                 waiting[-1] = waiting[-1]._replace(operands=waiting[-1].operands + 1)
@@ -136,31 +161,17 @@ class Scanner:
                 waiting.append(token._replace(kind="call", operands=1))
 
 
-def _binding(token: Token) -> int:
-    return _BINDING.get(token.text, 0) if token.kind == "sign" else 0
+def _settle(output: list[Token], waiting: list[Token], least: int) -> str:
+    """Put out the operators that bind at least so tightly, and say what then waits.
 
-
-Cases: TypeAlias = dict[float, int]
-
-_FEW_CASES, _MAX_CASES = 32, 256
-# As in C, these give inf or nan and never raise: MaBoSS's mutants divide by 0 in unused branches.
-_ARITHMETIC: dict[tuple[str, int], Callable[..., float]] = {
-    ("0-", 1): operator.neg,
-    ("+", 2): operator.add,
-    ("-", 2): operator.sub,
-    ("*", 2): operator.mul,
-    ("/", 2): np.divide,
-    ("<", 2): operator.lt,
-    (">", 2): operator.gt,
-    ("<=", 2): operator.le,
-    (">=", 2): operator.ge,
-    ("==", 2): operator.eq,
-    ("!=", 2): operator.ne,
-    ("log", 1): np.log,
-    ("log", 2): lambda x, base: np.log(x) / np.log(base),
-    ("exp", 1): np.exp,
-    ("exp", 2): lambda x, base: np.exp(x * np.log(base)),
-}
+    An opening stops that: "(", the "call" of a function, or a "?" that still lacks its ":".
+    """
+    while waiting:
+        top = "call" if waiting[-1].kind == "call" else waiting[-1].text
+        if top == "?" or _BINDING.get(top, 0) < least:
+            return top
+        output.append(waiting.pop())
+    return ""
 
 
 def indicator(literal: int) -> Cases:
@@ -186,7 +197,7 @@ class Evaluator:
 
     def __init__(self, document: Document) -> None:
         self.document = document
-        self.builder: CircuitBuilder[str] = CircuitBuilder()
+        self.builder = RuleBuilder()
 
     def evaluate(self, expression: Sequence[Token], look_up: Callable[[Token], Cases]) -> Cases:
         """The cases of a postfix expression, whose names, parameters and locals are looked up."""
@@ -200,7 +211,14 @@ class Evaluator:
         return stack[0]
 
     def _apply(self, token: Token, operands: list[Cases]) -> Cases:
-        builder, sign, test = self.builder, token.text, nonzero(operands[0])
+        """The cases of an operator, from those of its operands.
+
+        Logic needs only the states in which each operand is not 0. A choice takes each number from
+        the one operand or the other. Arithmetic is done on every combination of cases, under the
+        AND of their conditions.
+        """
+        builder, sign = self.builder, token.text
+        test = nonzero(operands[0])
         if sign == "!":
             return indicator(test ^ 1)
         if join := {"&": builder.and_, "|": builder.or_, "^": builder.xor}.get(sign):
@@ -217,10 +235,11 @@ class Evaluator:
             raise self._too_many(token)
         pairs = (zip(*c, strict=True) for c in itertools.product(*(x.items() for x in operands)))
         with np.errstate(all="ignore"):
-            cases = ((function(*x), functools.reduce(builder.and_, where)) for x, where in pairs)
+            cases = ((function(*x), builder.all_of(where)) for x, where in pairs)
             return self._gather(token, cases)
 
     def _gather(self, token: Token, cases: Iterable[tuple[float, int]]) -> Cases:
+        """One case for each number, by joining the conditions of those that are equal."""
         value: Cases = {}
         for x, where in cases:
             if where != FALSE:

@@ -1,21 +1,22 @@
-"""Bytes to text, for every reader in the package: sources, size limit, encodings, line ends.
+r"""Bytes to text, for every reader in the package: sources, size limit, encodings and line ends.
 
-The limits on text that are checked before it is read.
+Files come from Windows, from spreadsheets and from old tools. This is the one place that deals with
+that, so a reader sees only Unicode text whose lines end in ``\n``. What a file marks, such as its
+byte order, is followed. A legacy code page cannot be told from the bytes, so that guess is noted.
 """
 
 import codecs
 import os
 import re
 import sys
-from typing import IO, Any, NamedTuple, TypeAlias
+from typing import IO, Any, TypeAlias
 
-import numpy as np
-
-from markovbn.errors import InputError, ParseError, TooLargeError, warn
-from markovbn.network.tokens import MAX_DEPTH, MAX_RULE, MAX_TEXT, TOO_DEEP, Document, shown
+from markovbn.errors import InputError, ParseError, TooLargeError
+from markovbn.network.tokens import MAX_TEXT, Document, shown
 
 Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes]
 
+# The mark of UTF-32 starts with that of UTF-16, so it is tried first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -23,6 +24,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+# Without a mark, mostly Latin text shows these by which of every four bytes tend to be zero.
+_ZERO_BYTES = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+# Where Windows-1252 differs from Latin-1. Five bytes have no meaning in it, and keep theirs.
+_WINDOWS = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)}
 _CONTAINERS = {
     b"PK\x03\x04": "a zip archive (such as .xlsx or .docx); export it as text",
     b"\x1f\x8b": "compressed with gzip; unpack it first",
@@ -38,65 +43,11 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\xad]")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f\ud800-\udfff]")
 
 
-class Text(NamedTuple):
-    """A file's text, with ``\\n`` for every line end, and its name for messages."""
-
-    text: str
-    name: str | None
-
-
-def read_text(source: Source, encoding: str | None = None, max_bytes: int = MAX_TEXT) -> Text:
-    """Read a path, an open file or ``"-"`` (standard input).
-
-    A byte-order mark decides the encoding; then `encoding`; then the zero bytes of UTF-16 and
-    UTF-32; then UTF-8; then an XML declaration. Anything else is read as Windows-1252, with a
-    warning. A file that is missing, empty, binary or too large raises one of the package's errors.
-    """
-    document = read_document(source, encoding, max_bytes)
-    for note in document.notes:
-        warn(note)
-    return Text(document.text, document.source)
-
-
-def read_document(source: Source, encoding: str | None, max_bytes: int = MAX_TEXT) -> Document:
-    """`read_text`, with the warnings left as the document's notes."""
-    data, name = read_source(source, max_bytes)
-    return to_document(data, name, encoding, max_bytes)
-
-
-def to_document(
-    data: str | bytes, name: str | None, encoding: str | None = None, max_bytes: int = MAX_TEXT
-) -> Document:
-    """Decode and tidy what has been read."""
-    if len(data) > max_bytes:
-        raise _too_large(name, max_bytes)
-    text, guessed = (data, False) if isinstance(data, str) else _decode(data, name, encoding)
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").rstrip("\x00\x1a")
-    for line_end in _LINE_ENDS:
-        text = text.replace(line_end, "\n")
-    document = Document(text if text.isascii() else _INVISIBLE.sub("", text), name)
-    if control := _CONTROL.search(document.text):
-        raise document.error(
-            control.start(),
-            f"found the control character {control[0]!r}: this is not text, or it has another "
-            "encoding, which encoding= (--encoding) can name",
-        )
-    if not document.text or document.text.isspace():
-        raise ParseError("the file is empty" if name else "the text is empty", name)
-    if guessed and (word := re.search(r"[^\x00-\x7f]\w{0,20}", document.text)):
-        start = word.start()
-        while start and word.start() - start < 20 and document.text[start - 1].isalnum():
-            start -= 1
-        document.note(
-            f"not UTF-8, so read as Windows-1252, giving {shown(document.text[start : word.end()])}"
-            "; if that is wrong, name the code page with encoding= (--encoding)",
-            start,
-        )
-    return document
-
-
 def read_source(source: Any, max_bytes: int = MAX_TEXT) -> tuple[str | bytes, str | None]:
-    """The content as it is, up to just past the limit, and the name for messages."""
+    """The content of a path, an open file or ``"-"`` (standard input), and its name for messages.
+
+    Nothing is read beyond the first byte past the limit, so an endless stream is refused too.
+    """
     if isinstance(source, str) and source == "-":
         if sys.stdin is None:
             raise InputError("there is no standard input to read")
@@ -115,6 +66,43 @@ def read_source(source: Any, max_bytes: int = MAX_TEXT) -> tuple[str | bytes, st
     label = getattr(source, "name", None)
     label = label if isinstance(label, str) else "<file>"
     return _drain(source, label, max_bytes), label
+
+
+def to_document(
+    data: str | bytes, name: str | None, encoding: str | None = None, max_bytes: int = MAX_TEXT
+) -> Document:
+    r"""Decode and tidy what `read_source` has read.
+
+    A byte-order mark decides the encoding; then `encoding`; then the zero bytes of UTF-16 and
+    UTF-32; then UTF-8; then an XML declaration. Anything else is read as Windows-1252, with a note.
+    Every kind of line end becomes ``\n``, and invisible marks are dropped. Data that is empty,
+    binary or too large raises one of the package's errors.
+    """
+    if len(data) > max_bytes:
+        raise _too_large(name, max_bytes)
+    text, guessed = (data, False) if isinstance(data, str) else _decode(data, name, encoding)
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").rstrip("\x00\x1a")
+    for line_end in _LINE_ENDS:
+        text = text.replace(line_end, "\n")
+    document = Document(text if text.isascii() else _INVISIBLE.sub("", text), name)
+    if control := _CONTROL.search(document.text):
+        raise document.error(
+            control.start(),
+            f"found the control character {control[0]!r}: this is not text, or it has another "
+            "encoding, which encoding= (--encoding) can name",
+        )
+    if not document.text or document.text.isspace():
+        raise ParseError("the file is empty" if name else "the text is empty", name)
+    if guessed and (word := re.search(r"[^\x00-\x7f]\w{0,20}", document.text)):
+        before = document.text[max(0, word.start() - 20) : word.start()]
+        example = re.split("[^A-Za-z0-9]", before)[-1] + word[0]
+        document.guessed_encoding = True
+        document.note(
+            f"not UTF-8, so read as Windows-1252, giving {shown(example)}; if that is wrong, name "
+            "the code page with encoding= (--encoding)",
+            word.start(),
+        )
+    return document
 
 
 def _drain(file: Any, name: str, max_bytes: int) -> Any:
@@ -138,18 +126,16 @@ def _decode(data: bytes, name: str | None, encoding: str | None) -> tuple[str, b
         if data.startswith(start):
             raise ParseError(f"this is {kind}", name)
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    codec = marked or encoding or _wide_encoding(data[:4096])
+    columns = (data[place:4096:4] for place in range(4))
+    zeros = "".join("0" if 2 * column.count(0) > len(column) else "x" for column in columns)
+    codec = marked or encoding or _ZERO_BYTES.get(zeros)
     if codec is None:
         try:
             return data.decode("utf-8"), False
         except UnicodeDecodeError:
             declared = _DECLARED.match(data)
             if not declared or declared[1].lower().startswith(b"utf"):
-                # Five bytes have no meaning in Windows-1252; they keep their Latin-1 one.
-                table = {
-                    b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 160)
-                }
-                return data.decode("latin-1").translate(table), True
+                return data.decode("latin-1").translate(_WINDOWS), True
             codec = declared[1].decode()
     try:
         return data.decode(codec), False
@@ -160,45 +146,12 @@ def _decode(data: bytes, name: str | None, encoding: str | None) -> tuple[str, b
         raise ParseError(f"unknown encoding {codec!r}", name) from None
 
 
-def _wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32 without a mark, told by where mostly Latin text has its zero bytes."""
-    zeros = tuple(2 * head[i::4].count(0) > len(head[i::4]) for i in range(4))
-    return {
-        (False, True, True, True): "utf-32-le",
-        (True, True, True, False): "utf-32-be",
-        (False, True, False, True): "utf-16-le",
-        (True, False, True, False): "utf-16-be",
-    }.get((zeros[0], zeros[1], zeros[2], zeros[3]))
-
-
 def _unreadable(name: str, error: Exception) -> InputError:
+    """The error for a failed read. A "path" of several lines is most likely the text itself."""
     reason = getattr(error, "strerror", None) or str(error)
     return InputError(f"cannot read {shown(name) if chr(10) in name else name}: {reason}")
 
 
 def _too_large(name: str | None, max_bytes: int) -> TooLargeError:
-    return TooLargeError(
-        f"{name or 'the text'} is larger than the limit of {max_bytes / 2**20:g} MiB"
-    )
-
-
-_MAX_LINES = 4_000_000
-
-
-def check_limits(document: Document) -> None:
-    """Refuse at once the text that would take a reader long to refuse. XML needs no such help."""
-    text, depth = document.text, 0
-    if len(text) <= MAX_DEPTH or re.match(r"\s*+<", text):
-        return
-    if text.count("\n") > _MAX_LINES:
-        raise ParseError(f"there are more than {_MAX_LINES:,} lines", document.source)
-    for start in range(0, len(text), 2**20):
-        signs = np.frombuffer(text[start : start + 2**20].encode("ascii", "replace"), np.uint8)
-        steps = (signs == ord("(")).view(np.int8) - (signs == ord(")")).view(np.int8)
-        depths = depth + np.cumsum(steps, dtype=np.int32)
-        if depths.max() > MAX_DEPTH:
-            raise document.error(start + int(np.argmax(depths > MAX_DEPTH)), TOO_DEEP)
-        depth = int(depths[-1])
-        line = text.rfind("\n", 0, start) + 1
-        if line + MAX_RULE < len(text) and text.find("\n", line, line + MAX_RULE + 1) < 0:
-            raise document.error(line, f"this line passes the limit of {MAX_RULE >> 20} MiB")
+    limit = f"{max_bytes / 2**20:g} MiB"
+    return TooLargeError(f"{name or 'the text'} is larger than the limit of {limit}")

@@ -1,9 +1,10 @@
-"""Unpacking untrusted archives, of models and of series alike, in memory and within a limit.
+"""Opening the containers that files come in, which may be hostile: archives and XML.
 
-Untrusted XML as a tree of the elements that a reader asks for.
-
-No entity is expanded and nothing is fetched. The parser streams, so a fault is reported as soon as
-it is met, and it does not recurse. Time and memory are linear in the size of the text.
+A small archive can unpack to gigabytes, and XML can define entities that expand without end or
+that name other files. So archives, of models and of series alike, are unpacked in memory and
+within a limit, and in XML no entity is expanded and nothing is fetched. The XML parser streams, so
+a fault is reported as soon as it is met, and it does not recurse. Time and memory are linear in the
+size of the text.
 """
 
 from __future__ import annotations
@@ -22,8 +23,9 @@ from typing import Any
 from xml.parsers import expat
 
 from markovbn.errors import ParseError, TooLargeError
-from markovbn.network.tokens import MAX_DEPTH, MAX_TEXT, Document, listed, shown
+from markovbn.network.tokens import MAX_DEPTH, MAX_TEXT, Document, listed, multi_valued, shown
 
+# A round number, far above what a model or a workbook needs.
 _MAX_MEMBERS = 10_000
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -31,10 +33,17 @@ _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     rb"\xfd7zXZ|\x5d\x00\x00[\x00-\xff]{2}\xff{8}": lzma.open,
 }
 _DAMAGE = zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError
+# A document type that only gives an address. Without it, expat refuses any entity that it names.
+_ADDRESS_ONLY = re.compile(r"<!DOCTYPE[^\[<>]{0,1000}+>")
+_NO_ENTITIES = "XML entities and document type definitions (DTD) are not read"
 
 
 class Archive:
-    """A zip archive whose members together unpack to no more than `limit` bytes."""
+    """A zip archive whose members together unpack to no more than `limit` bytes.
+
+    The sizes that the archive declares are checked first, and no member is read past its own, so
+    an archive that lies about them is refused as damaged.
+    """
 
     def __init__(self, data: bytes, source: str | None, limit: int) -> None:
         if data.count(b"PK\x01\x02") > _MAX_MEMBERS:
@@ -89,15 +98,11 @@ def unzip_model(data: bytes, source: str | None) -> bytes:
 
 @contextmanager
 def _unpacking(kind: str, source: str | None) -> Iterator[None]:
+    """Report whatever the standard library raises for a damaged file as one `ParseError`."""
     try:
         yield
     except (*_DAMAGE, ValueError) as error:
         raise ParseError(f"this {kind} cannot be read: {error}", source) from None
-
-
-# A document type that only gives an address. Without it, expat refuses any entity that it names.
-_ADDRESS_ONLY = re.compile(r"<!DOCTYPE[^\[<>]{0,1000}+>")
-_NO_ENTITIES = "XML entities and document type definitions (DTD) are not read"
 
 
 @dataclass(slots=True)
@@ -119,6 +124,14 @@ class Element:
             found = [child for parent in found for child in parent.children if child.tag == tag]
         return found
 
+    def by_id(self, plural: str, *path: str) -> dict[str, Element]:
+        """What `find` finds, by ids that must differ. A message calls them by the `plural`."""
+        found: dict[str, Element] = {}
+        for element in self.find(*path):
+            if found.setdefault(element.require("id"), element) is not element:
+                raise element.error(f"two {plural} have the id {shown(element.require('id'))}")
+        return found
+
     def bottom_up(self) -> Iterator[Element]:
         """The element and its descendants, each after its children."""
         order, pending = [], [self]
@@ -128,6 +141,7 @@ class Element:
         return reversed(order)
 
     def require(self, attribute: str) -> str:
+        """The value of an attribute that must be there."""
         if attribute not in self.attributes:
             raise self.error(f"this {self.tag} lacks its {attribute}")
         return self.attributes[attribute]
@@ -139,20 +153,31 @@ class Element:
             raise self.error(f"{attribute} must be a whole number from 0, not {shown(text)}")
         return None if text is None else int(text)
 
+    def boolean_level(self, attribute: str, node: str) -> int | None:
+        """The `level`, which belongs to `node`. One above 1 is refused as multi-valued."""
+        level = self.level(attribute)
+        if level and level > 1:
+            raise self.error(multi_valued(f"{node} has the level {level}"))
+        return level
+
     def flag(self, attribute: str) -> bool:
+        """The attribute as true or false; false if it is not there."""
         text = self.attributes.get(attribute, "false")
         if text.lower() not in ("true", "false", "1", "0"):
             raise self.error(f"{attribute} must be true or false, not {shown(text)}")
         return text.lower() in ("true", "1")
 
     def error(self, reason: str) -> ParseError:
+        """The error to raise for a fault in this element, at its opening tag."""
         return ParseError(reason, self.source, self.line, self.column)
 
 
 def read_xml(document: Document, keep: Callable[[Element, Element], bool]) -> Element:
-    """The root element. ``keep(parent, element)`` is asked as each opens, and may refuse it.
+    """The root of a tree that holds only the elements that a reader asks for.
 
-    What is not kept is skipped with all that it holds. The root's parent has the tag "".
+    ``keep(parent, element)`` is asked as each element opens, and may raise to refuse the file. What
+    is not kept is skipped with all that it holds, so layouts and annotations take no memory. The
+    root's parent has the tag "". Of an element's text, about the first 10,000 characters are kept.
     """
     # XML allows nothing before its declaration, but pasted text often has blank lines there.
     text = document.text.lstrip()

@@ -1,4 +1,10 @@
-"""What a file says of a network beside its rules: rates, a start, and notes on how it was read."""
+"""What a file says of a network beside its rules: rates, a start, and notes on how it was read.
+
+A MaBoSS model gives each node a rate at which it rises and one at which it falls, and gives the
+distribution of the first state. Together these are its `Kinetics`, which asynchronous analyses use.
+A rate may depend on the state. It is then kept as a few `RateCase`s, one for each value that it
+takes, so that no list of states is needed.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +13,8 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from markovbn.network.circuit import CircuitBuilder
-from markovbn.network.influence import bias, essential
-from markovbn.network.rule import Rule
+from markovbn.network.influence import bias, drop_ignored
+from markovbn.network.rule import Rule, RuleBuilder
 from markovbn.network.start import ProductStart
 
 
@@ -33,13 +38,11 @@ class RateCase(NamedTuple):
 
     def given(self, values: Mapping[str, int]) -> RateCase:
         """This case with `values` filled in. It reads only the nodes that matter, sorted."""
-        builder: CircuitBuilder[str] = CircuitBuilder()
+        builder = RuleBuilder()
         free = sorted(name for name in self.regulators if name not in values)
         literals = {**values, **{name: builder.argument(name) for name in free}}
         holds = builder.embed(self.condition.circuit, [literals[name] for name in self.regulators])
-        rule = Rule.from_circuit(builder.finish(holds)[0])
-        matter = essential(rule)
-        rule = rule.restrict(dict.fromkeys(set(range(len(free))) - set(matter), 0))
+        rule, matter = drop_ignored(builder.rule(holds)[0])
         return self._replace(condition=rule, regulators=tuple(free[i] for i in matter))
 
 
@@ -62,7 +65,11 @@ class Kinetics(NamedTuple):
     varying: tuple[tuple[str, tuple[RateCase, ...]], ...] = ()
 
     def given(self, nodes: Sequence[str], values: Mapping[str, int]) -> Kinetics:
-        """What concerns these nodes, once the others are pinned at `values`."""
+        """What concerns these nodes, once the others are pinned at `values`.
+
+        A pin may rule out cases of a rate, and so make it constant. The start is the marginal one
+        of the free nodes: a pin overrides a node, and says nothing about the others.
+        """
         if self == NO_KINETICS:
             return self
         pairs = {name: (up, down) for name, up, down in self.rates}
@@ -80,7 +87,10 @@ class Kinetics(NamedTuple):
 def restricted(
     name: str, cases: Iterable[RateCase], values: Mapping[str, int]
 ) -> tuple[RateCase, ...]:
-    """The cases of the node `name` that can still occur once `values` are filled in."""
+    """The cases of the node `name` that can still occur once `values` are filled in.
+
+    A node rises only from 0 and falls only from 1, so its own value is filled in too.
+    """
     filled = (case.given({**values, name: int(not case.rises)}) for case in cases)
     return tuple(case for case in filled if case.regulators or case.condition.table)
 
@@ -101,6 +111,7 @@ def mean_rates(cases: Sequence[RateCase]) -> tuple[float, float]:
 
 
 def _mean(cases: Sequence[RateCase]) -> float:
+    """The mean rate of cases that exclude each other, each weighted by its share of the states."""
     if len(cases) < 2:
         return cases[0].rate if cases else 1.0
     shares = [bias(case.condition) for case in cases]

@@ -1,28 +1,105 @@
-"""The deterministic Boolean network.
+"""Boolean networks, deterministic and probabilistic: named nodes, and the rules that update them.
 
-The probabilistic Boolean network.
+A network is immutable and knows nothing of update schemes, noise or attractors. Analyses are
+functions that take one. Within it, a rule is a function of positional arguments, and the nodes that
+it reads are given by their positions.
 
-Pinning nodes: the bookkeeping that every kind of network shares.
+A deterministic network is the special case in which each node has one rule, with probability 1.
+`choices_of` shows both kinds in that one form, so that most code need not tell them apart.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from markovbn._runtime.checks import check_number, unknown_node
+from markovbn._runtime.checks import unknown_node
 from markovbn.errors import InputError, warn, warns_caller
 from markovbn.network.annotations import NO_KINETICS, Annotated, Kinetics, annotated
-from markovbn.network.rule import COPY, Rule, pack_table
+from markovbn.network.rule import COPY, NamedRule, Rule, pack_table
+
+
+class Choice(NamedTuple):
+    """One of a node's rules, the positions of the nodes it reads, and its probability."""
+
+    rule: Rule
+    regulators: tuple[int, ...]
+    probability: float
+
+
+# For each node, its rules.
+Choices: TypeAlias = tuple[tuple[Choice, ...], ...]
+Pins: TypeAlias = tuple[tuple[str, int], ...]
+
+
+class _BooleanNetwork(Annotated):
+    """What both kinds of network do alike, in terms of their `choices_of`."""
+
+    @classmethod
+    def _of(cls, nodes: tuple[str, ...], choices: Choices, fixed: Pins) -> Self:
+        """The network of this kind with these rules."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def inputs(self) -> tuple[str, ...]:
+        """The nodes that keep their value: those without a rule, or with the rule ``A, A``."""
+        return tuple(
+            self.nodes[node]
+            for node, choices in enumerate(choices_of(self))
+            if all(read == (node,) and rule == COPY for rule, read, _ in choices)
+        )
+
+    def fix(self, values: Mapping[str, int]) -> Self:
+        """Pin nodes from time 0, which removes them from the state space and from the noise.
+
+        Their values are filled into the rules that read them. The other nodes keep their order,
+        their rates and their start.
+
+        Parameters
+        ----------
+        values : mapping of str to 0 or 1
+            A knockout, an over-expression or a chosen input for each name.
+
+        Examples
+        --------
+        >>> Network.from_successors([0, 3, 3, 2]).fix({"x2": 0})
+        <Network of 1 node: x1; inputs: x1; fixed: x2=0>
+        """
+        for name, value in self._fixed:
+            if name in values:
+                raise InputError(f"{name} is already fixed at {value}")
+        pins = node_values(self.nodes, values)
+        free = [old for old in range(len(self.nodes)) if old not in pins]
+        if not free:
+            raise InputError("cannot fix every node: at least one must stay free")
+        moved = {old: new for new, old in enumerate(free)}
+
+        def pinned(choice: Choice) -> Choice:
+            rule, read, probability = choice
+            if not pins.keys().isdisjoint(read):
+                rule = rule.restrict({i: pins[old] for i, old in enumerate(read) if old in pins})
+            return Choice(rule, tuple([moved[old] for old in read if old in moved]), probability)
+
+        choices = choices_of(self)
+        net = self._of(
+            tuple(self.nodes[old] for old in free),
+            tuple([tuple(map(pinned, choices[old])) for old in free]),
+            (*self._fixed, *((self.nodes[old], value) for old, value in pins.items())),
+        )
+        return annotated(net, self._notes, self._kinetics.given(net.nodes, net.fixed))
+
+    def __repr__(self) -> str:
+        return describe(type(self).__name__, self.nodes, self.inputs, self.fixed)
 
 
 @dataclass(frozen=True, repr=False)
-class Network(Annotated):
+class Network(_BooleanNetwork):
     """An immutable Boolean network: named nodes, each with one rule.
 
     Make one with `markovbn.load`, `markovbn.parse` or a ``from_`` method; the constructor itself
@@ -38,13 +115,19 @@ class Network(Annotated):
     # Rule i reads, as its arguments, the distinct nodes at the positions _regulators[i].
     _rules: tuple[Rule, ...]
     _regulators: tuple[tuple[int, ...], ...]
-    _fixed: tuple[tuple[str, int], ...] = ()
+    _fixed: Pins = ()
     _kinetics: Kinetics = field(default=NO_KINETICS, init=False, hash=False)
 
     @classmethod
     @warns_caller
-    def from_rules(cls, rules: Mapping[str, str]) -> Network:
+    def from_rules(cls, rules: Mapping[str, str | int]) -> Network:
         """Build a network from each node's rule as text. A name without a rule is an input.
+
+        Parameters
+        ----------
+        rules : mapping of str to str or int
+            The text of each rule, in the language of the rule files, or the constant 0 or 1. The
+            nodes are in this order, and the inputs follow in order of first use.
 
         Examples
         --------
@@ -83,6 +166,8 @@ class Network(Annotated):
     def from_successors(cls, successors: ArrayLike, nodes: Sequence[str] | None = None) -> Network:
         """Build a network from the index of each state's successor.
 
+        Each node reads only the nodes that affect it. Finding them takes n² passes over the states.
+
         Parameters
         ----------
         successors : array_like of int, shape (2^n,)
@@ -113,7 +198,8 @@ class Network(Annotated):
             cube = (table >> (n - 1 - position) & 1).astype(bool).reshape((2,) * n)
             read = [i for i in range(n) if (cube.take(0, i) != cube.take(1, i)).any()]
             values = cube[tuple(slice(None) if i in read else 0 for i in range(n))].ravel()
-            rules[name] = Rule.from_table(len(read), pack_table(values)), [names[i] for i in read]
+            rule = Rule.from_table(len(read), pack_table(values))
+            rules[name] = rule, tuple(names[i] for i in read)
         return assemble(rules)
 
     @property
@@ -126,56 +212,92 @@ class Network(Annotated):
             for name, rule, read in zip(self.nodes, self._rules, self._regulators, strict=True)
         }
 
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        """The nodes that keep their value: those without a rule, or with the rule ``A, A``."""
-        return tuple(
-            name
-            for position, name in enumerate(self.nodes)
-            if self._regulators[position] == (position,) and self._rules[position] == COPY
+    @classmethod
+    def _of(cls, nodes: tuple[str, ...], choices: Choices, fixed: Pins) -> Self:
+        rules, regulators, _ = zip(*(choice for (choice,) in choices), strict=True)
+        return cls(nodes, rules, regulators, fixed)
+
+
+@dataclass(frozen=True, repr=False)
+class ProbabilisticNetwork(_BooleanNetwork):
+    """An immutable network whose nodes each draw one of their rules, independently at each step.
+
+    Make one with `markovbn.load` or `markovbn.parse`, from rules that have their probabilities in a
+    third column; the constructor itself is internal. It has the `inputs`, `notes` and `fix` of a
+    `Network`.
+
+    Attributes
+    ----------
+    nodes : tuple of str
+        The names. The first is the most significant bit of a state's index.
+    """
+
+    nodes: tuple[str, ...]
+    _choices: Choices
+    _fixed: Pins = ()
+
+    @classmethod
+    def _of(cls, nodes: tuple[str, ...], choices: Choices, fixed: Pins) -> Self:
+        return cls(nodes, choices, fixed)
+
+
+AnyNetwork: TypeAlias = Network | ProbabilisticNetwork
+
+
+def check_network(net: object) -> AnyNetwork:
+    """`net`, if it is a network."""
+    if not isinstance(net, AnyNetwork):
+        raise InputError(
+            f"expected a network, not {type(net).__name__}; "
+            "read a file with markovbn.load or rule text with markovbn.parse"
         )
-
-    def fix(self, values: Mapping[str, int]) -> Network:
-        """Pin nodes from time 0, which removes them from the state space and from the noise.
-
-        Parameters
-        ----------
-        values : mapping of str to 0 or 1
-            A knockout, an over-expression or a chosen input for each name.
-
-        Examples
-        --------
-        >>> Network.from_successors([0, 3, 3, 2]).fix({"x2": 0})
-        <Network of 1 node: x1; inputs: x1; fixed: x2=0>
-        """
-        pinning = Pinning(self.nodes, values, self.fixed)
-        pairs = [pinning.apply(self._rules[i], self._regulators[i]) for i in pinning.kept]
-        rules, regulators = zip(*pairs, strict=True)
-        net = Network(pinning.nodes, rules, regulators, pinning.fixed)
-        return annotated(net, self._notes, self._kinetics.given(net.nodes, net.fixed))
-
-    def __repr__(self) -> str:
-        return describe("Network", self.nodes, self.inputs, self.fixed)
+    return net
 
 
-def assemble(rules: Mapping[str, tuple[Rule, Sequence[str]]]) -> Network:
-    """The network with these rules and regulators; names without a rule follow as inputs."""
-    positions = node_positions(rules, (names for _, names in rules.values()))
-    inputs = range(len(rules), len(positions))
-    regulators = [tuple(positions[name] for name in names) for _, names in rules.values()]
-    return Network(
-        tuple(positions),
-        tuple(rule for rule, _ in rules.values()) + (COPY,) * len(inputs),
-        (*regulators, *((position,) for position in inputs)),
-    )
+def rules_of(net: Network) -> tuple[Rule, ...]:
+    """Each node's rule. These are functions, so that they are no part of the public class."""
+    return net._rules
 
 
-def node_positions(targets: Iterable[str], regulators: Iterable[Sequence[str]]) -> dict[str, int]:
-    """The node order: the targets of rules, then other names in order of first use."""
-    names = dict.fromkeys(targets)
-    for group in regulators:
-        names.update(dict.fromkeys(group))
-    return {name: position for position, name in enumerate(check_names(names))}
+def regulators_of(net: Network) -> tuple[tuple[int, ...], ...]:
+    """For each node, the positions of the nodes that its rule reads, in the order of arguments."""
+    return net._regulators
+
+
+def choices_of(net: _BooleanNetwork) -> Choices:
+    """Each node's rules with their probabilities, for either kind of network."""
+    if isinstance(net, Network):
+        pairs = zip(net._rules, net._regulators, strict=True)
+        return tuple([(Choice(rule, read, 1.0),) for rule, read in pairs])
+    return cast(ProbabilisticNetwork, net)._choices
+
+
+def assemble(rules: Mapping[str, NamedRule]) -> Network:
+    """The network with these rules. Other names follow as inputs, in order of first use."""
+    used = (name for _, names in rules.values() for name in names)
+    nodes = check_names(dict.fromkeys([*rules, *used]))
+    positions = {name: position for position, name in enumerate(nodes)}
+    every = [rules.get(name) or (COPY, (name,)) for name in nodes]
+    regulators = tuple(tuple([positions[name] for name in names]) for _, names in every)
+    return Network(nodes, tuple(rule for rule, _ in every), regulators)
+
+
+def assemble_probabilistic(
+    rules: Mapping[str, Sequence[tuple[Rule, Sequence[str], float]]],
+) -> ProbabilisticNetwork:
+    """The network in which each node has these (rule, regulators, probability), inputs included.
+
+    The caller has checked that a node's probabilities sum to about 1. They are scaled to sum to 1,
+    unless only rounding is amiss, and a rule that is never drawn is left out.
+    """
+    positions = {name: position for position, name in enumerate(check_names(rules))}
+    choices = []
+    for options in rules.values():
+        total = math.fsum(p for *_, p in options)
+        scale = 1.0 if abs(total - 1) < 1e-15 else total
+        drawn = [(rule, map(positions.__getitem__, names), p) for rule, names, p in options if p]
+        choices.append(tuple(Choice(rule, tuple(read), p / scale) for rule, read, p in drawn))
+    return ProbabilisticNetwork(tuple(positions), tuple(choices))
 
 
 def check_names(names: Iterable[str]) -> tuple[str, ...]:
@@ -213,7 +335,8 @@ def describe(
     return f"<{'; '.join(parts)}>"
 
 
-def _table_rule(name: str, entry: Any) -> tuple[Rule, tuple[str, ...]]:
+def _table_rule(name: str, entry: Any) -> NamedRule:
+    """Check one entry of `Network.from_truth_tables`."""
     try:
         regulators, table = entry
         names = (regulators,) if isinstance(regulators, str) else tuple(regulators)
@@ -232,108 +355,6 @@ def _table_rule(name: str, entry: Any) -> tuple[Rule, tuple[str, ...]]:
     return Rule.from_table(len(names), pack_table(values)), names
 
 
-# Files round their probabilities, as in 0.3333, so a sum this close to 1 is scaled to 1.
-SUM_TOLERANCE = 1e-4
-
-
-class Choice(NamedTuple):
-    """One of a node's rules, the positions of the nodes it reads, and its probability."""
-
-    rule: Rule
-    regulators: tuple[int, ...]
-    probability: float
-
-
-@dataclass(frozen=True, repr=False)
-class ProbabilisticNetwork(Annotated):
-    """An immutable network whose nodes each draw one of their rules, independently at each step.
-
-    Make one with `markovbn.load` or `markovbn.parse`; the constructor itself is internal.
-
-    Attributes
-    ----------
-    nodes : tuple of str
-    """
-
-    nodes: tuple[str, ...]
-    _choices: tuple[tuple[Choice, ...], ...]
-    _fixed: tuple[tuple[str, int], ...] = ()
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        """The nodes that keep their value."""
-        return tuple(
-            name
-            for position, name in enumerate(self.nodes)
-            if all(choice[:2] == (COPY, (position,)) for choice in self._choices[position])
-        )
-
-    def fix(self, values: Mapping[str, int]) -> ProbabilisticNetwork:
-        """Pin nodes from time 0, as `Network.fix` does."""
-        pinning = Pinning(self.nodes, values, self.fixed)
-        choices = tuple(
-            tuple(Choice(*pinning.apply(rule, read), p) for rule, read, p in self._choices[node])
-            for node in pinning.kept
-        )
-        net = ProbabilisticNetwork(pinning.nodes, choices, pinning.fixed)
-        return annotated(net, self._notes, self._kinetics.given(net.nodes, net.fixed))
-
-    def __repr__(self) -> str:
-        return describe("ProbabilisticNetwork", self.nodes, self.inputs, self.fixed)
-
-
-AnyNetwork: TypeAlias = Network | ProbabilisticNetwork
-
-
-def check_network(net: object) -> AnyNetwork:
-    """`net`, if it is a network."""
-    if not isinstance(net, AnyNetwork):
-        raise InputError(
-            f"expected a network, not {type(net).__name__}; "
-            "read a file with markovbn.load or rule text with markovbn.parse"
-        )
-    return net
-
-
-def rules_of(net: Network) -> tuple[Rule, ...]:
-    """Each node's rule. These are functions, so that they are no part of the public class."""
-    return net._rules
-
-
-def regulators_of(net: Network) -> tuple[tuple[int, ...], ...]:
-    """For each node, the positions of the nodes that its rule reads, in the order of arguments."""
-    return net._regulators
-
-
-def choices_of(net: AnyNetwork) -> tuple[tuple[Choice, ...], ...]:
-    """Each node's rules with their probabilities, for either kind of network."""
-    if isinstance(net, ProbabilisticNetwork):
-        return net._choices
-    return tuple((Choice(*pair, 1.0),) for pair in zip(net._rules, net._regulators, strict=True))
-
-
-def assemble_probabilistic(
-    rules: Mapping[str, Sequence[tuple[Rule, Sequence[str], float]]],
-) -> ProbabilisticNetwork:
-    """The network with these (rule, regulators, probability); other names follow as inputs."""
-    positions = node_positions(rules, (names for node in rules.values() for _, names, _ in node))
-    choices = []
-    for name, options in rules.items():
-        total = math.fsum(check_number(f"a probability of {name}", p, 0, 1) for *_, p in options)
-        if round(abs(total - 1), 12) > SUM_TOLERANCE:
-            raise InputError(f"the probabilities of the rules of {name} sum to {total:.6g}, not 1")
-        scale = 1.0 if abs(total - 1) < 1e-15 else total
-        choices.append(
-            tuple(
-                Choice(rule, tuple(positions[read] for read in names), p / scale)
-                for rule, names, p in options
-                if p > 0
-            )
-        )
-    choices += [(Choice(COPY, (node,), 1.0),) for node in range(len(rules), len(positions))]
-    return ProbabilisticNetwork(tuple(positions), tuple(choices))
-
-
 def node_values(nodes: Sequence[str], values: Mapping[str, Any]) -> dict[int, int]:
     """Check a mapping of names to 0 or 1, and key it by the nodes' positions."""
     if not hasattr(values, "items"):
@@ -347,36 +368,3 @@ def node_values(nodes: Sequence[str], values: Mapping[str, Any]) -> dict[int, in
             raise InputError(f"the value of {name} must be 0 or 1, not {value!r}")
         checked[positions[name]] = int(value)
     return checked
-
-
-class Pinning:
-    """What remains of a list of nodes, and of their rules, when some are pinned.
-
-    Attributes
-    ----------
-    kept : dict
-        The new position of each free node, by its old one.
-    nodes : tuple of str
-        The free nodes.
-    fixed : tuple of (str, int)
-        The pinned nodes, those pinned `earlier` first.
-    """
-
-    def __init__(
-        self, nodes: Sequence[str], values: Mapping[str, Any], earlier: Mapping[str, int]
-    ) -> None:
-        for name in earlier:
-            if name in values:
-                raise InputError(f"{name} is already fixed at {earlier[name]}")
-        self._values = node_values(nodes, values)
-        free = [old for old in range(len(nodes)) if old not in self._values]
-        if not free:
-            raise InputError("cannot fix every node: at least one must stay free")
-        self.kept = {old: new for new, old in enumerate(free)}
-        self.nodes = tuple(nodes[old] for old in free)
-        self.fixed = (*earlier.items(), *((nodes[i], v) for i, v in self._values.items()))
-
-    def apply(self, rule: Rule, regulators: Sequence[int]) -> tuple[Rule, tuple[int, ...]]:
-        """`rule` with the pinned values filled in, and the new positions of what it still reads."""
-        pinned = {i: self._values[r] for i, r in enumerate(regulators) if r in self._values}
-        return rule.restrict(pinned), tuple(self.kept[r] for r in regulators if r in self.kept)

@@ -1,21 +1,31 @@
-"""Truth tables as Python integers: bit r is the value in row r.
+"""A rule: a Boolean function of positional arguments, as a truth table or as a circuit.
 
-Rows run 00, 01, 10, 11, with the first argument as the most significant bit.
-
-A Boolean function of positional arguments.
+A truth table is a Python integer whose bit r is the value in row r. Rows run 00, 01, 10, 11, with
+the first argument as the most significant bit. One operation on such integers then treats all rows
+at once, which is the quickest way to answer questions about a rule of a few arguments. A wide rule
+exists only as a `Circuit`.
 """
 
 from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from markovbn.errors import TooLargeError
 from markovbn.network.circuit import Circuit, CircuitBuilder
+
+# Up to this many arguments, a truth table is the cheap way to answer questions about a rule: it
+# has at most 8 KiB.
+SMALL_ARITY = 16
+# No table is made beyond this. At 30 arguments, each value on the way to it takes 128 MiB.
+_MAX_TABLE_ARITY = 30
+# There are only 256 rules of three arguments, so each exists once, however many nodes have it.
+_SHARED_ARITY = 3
 
 
 def all_rows(arity: int) -> int:
@@ -25,7 +35,10 @@ def all_rows(arity: int) -> int:
 
 @functools.lru_cache(maxsize=256)
 def argument_table(arity: int, position: int) -> int:
-    """The table of the function that copies the argument at `position`."""
+    """The table of the function that copies the argument at `position`.
+
+    It is a run of 0s and a run of 1s, doubled until it fills the table.
+    """
     run = 1 << (arity - 1 - position)
     table = ((1 << run) - 1) << run
     for doubling in range(position):
@@ -50,40 +63,47 @@ def unpack_table(table: int, arity: int) -> NDArray[np.uint8]:
     return np.unpackbits(packed, count=1 << arity, bitorder="little")
 
 
-def circuit_to_table(circuit: Circuit) -> int:
-    """Evaluate `circuit` on all rows at once."""
-    true = all_rows(circuit.arity)
-    arguments = [argument_table(circuit.arity, i) for i in range(circuit.arity)]
-    return circuit.fold(arguments, 0, true.__xor__, operator.and_, operator.xor)
-
-
 def table_to_circuit(table: int, arity: int) -> Circuit:
-    """Shannon's expansion, with equal subtables shared."""
+    """A circuit for a truth table, by Shannon's expansion on one argument x after another.
+
+    With f0 and f1 for the halves of the table, f is ``x & f1 | !x & f0``. If the halves are
+    opposite, that is ``x ^ f0``. If f0 implies f1, it is ``x & f1 | f0``, and likewise the other
+    way round. These forms keep the formulas of parities and of monotone rules short. Equal
+    subtables are expanded once, so the cost is the size of the rule's decision diagram.
+    """
     builder: CircuitBuilder[int] = CircuitBuilder()
     arguments = [builder.argument(position) for position in range(arity)]
+    masks = [all_rows(remaining) for remaining in range(arity)]
 
     @functools.cache
-    def expand(subtable: int, remaining: int) -> int:
+    def expand(rows: int, remaining: int) -> int:
         if remaining == 0:
-            return subtable
-        low = expand(subtable & all_rows(remaining - 1), remaining - 1)
-        high = expand(subtable >> (1 << (remaining - 1)), remaining - 1)
-        return builder.choose(arguments[arity - remaining], high, low)
+            return rows
+        x, mask = arguments[arity - remaining], masks[remaining - 1]
+        off, on = rows & mask, rows >> (1 << (remaining - 1))
+        if off ^ on == mask:
+            return builder.xor(x, expand(off, remaining - 1))
+        if on & ~off == 0:
+            x, off, on = x ^ 1, on, off
+        low, high = expand(off, remaining - 1), expand(on, remaining - 1)
+        if off & ~on or low == high:
+            return builder.choose(x, high, low)
+        return builder.or_(builder.and_(x, high), low)
 
     return builder.finish(expand(table, arity))[0]
-
-
-# Up to this many arguments, a truth table is the cheap way to answer questions about a rule.
-SMALL_ARITY = 16
-_MAX_TABLE_ARITY = 30
-# Rules this small are so few that each exists once.
-_SHARED_ARITY = 3
 
 
 class Rule:
     """An immutable Boolean function, given as a truth table or as a circuit.
 
-    It knows no node names, so networks can share it. The other form is made on demand.
+    It knows no node names, so networks can share it. The other form is made on demand, and kept.
+
+    Attributes
+    ----------
+    arity : int
+        The number of arguments, including any that have no effect.
+    tabulated : bool
+        Whether it was given as a table.
     """
 
     __slots__ = ("_circuit", "_table", "arity", "tabulated")
@@ -108,6 +128,7 @@ class Rule:
 
     @staticmethod
     def from_circuit(circuit: Circuit) -> Rule:
+        """The rule that these gates compute. No table is made until one is asked for."""
         return Rule(circuit.arity, None, circuit)
 
     @property
@@ -117,20 +138,27 @@ class Rule:
 
     @property
     def table(self) -> int:
+        """The truth table. Making it takes an operation on 2^arity bits for each gate."""
         if self._table is None:
             if self.arity > _MAX_TABLE_ARITY:
                 raise TooLargeError(f"a rule with {self.arity} inputs is too large to tabulate")
-            self._table = circuit_to_table(self.circuit)
+            columns = [argument_table(self.arity, i) for i in range(self.arity)]
+            negation = all_rows(self.arity).__xor__
+            self._table = self.circuit.fold(columns, 0, negation, operator.and_, operator.xor)
         return self._table
 
     @property
     def circuit(self) -> Circuit:
+        """The gates: as they were typed, or else those of `table_to_circuit`."""
         if self._circuit is None:
             self._circuit = table_to_circuit(self.table, self.arity)
         return self._circuit
 
     def restrict(self, values: Mapping[int, int]) -> Rule:
-        """The rule of the other arguments, once those at the given positions take `values`."""
+        """The rule of the other arguments, once those at the given positions take `values`.
+
+        It keeps its form. An argument that no longer has an effect stays an argument.
+        """
         if not values:
             return self
         positions = range(self.arity)
@@ -159,8 +187,46 @@ class Rule:
         return f"<Rule of {self.arity} inputs>"
 
 
+# A rule with the names of the nodes that it reads, in the order of its arguments.
+NamedRule: TypeAlias = tuple[Rule, tuple[str, ...]]
+
+
+class CountingRule(Rule):
+    """A rule that remembers its text, since ``maj`` or a sum may have no short form without it.
+
+    Attributes
+    ----------
+    template : tuple of str or int
+        The text in BoolNet's signs, with each name replaced by its argument's position.
+    """
+
+    __slots__ = ("template",)
+
+    def __init__(self, circuit: Circuit, template: tuple[str | int, ...]) -> None:
+        super().__init__(circuit.arity, None, circuit)
+        self.template = template
+
+    def text(self, atoms: Sequence[str]) -> str:
+        """The rule with the counting operators it was typed with, and `atoms` for its arguments."""
+        return "".join(p if isinstance(p, str) else atoms[p] for p in self.template)
+
+
+class RuleBuilder(CircuitBuilder[str]):
+    """Builds a rule over nodes that are known by name, as every reader of files does."""
+
+    def include(self, rule: Rule, names: Iterable[str]) -> int:
+        """The literal of `rule` applied to the nodes called `names`."""
+        return self.embed(rule.circuit, map(self.argument, names))
+
+    def rule(self, literal: int) -> NamedRule:
+        """The rule of `literal`. It reads every node that the builder has met."""
+        circuit, names = self.finish(literal)
+        return Rule.from_circuit(circuit), names
+
+
 @functools.cache
 def _shared_rules(arity: int) -> list[Rule]:
+    """Every rule of so many arguments, by its table."""
     return [Rule(arity, table, None) for table in range(1 << (1 << arity))]
 
 

@@ -1,4 +1,10 @@
-"""A distribution over states that is given by node name, and so is small at any size."""
+"""A distribution over states that is given by node name, and so is small at any size.
+
+A start such as "A is on, B is on with probability 0.3, and C and D are equal" is a product of
+independent factors, each on a few nodes. Marginals and samples then cost only as much as the
+factors do, however many nodes the network has. A product has one plainest form, so two starts that
+are written differently but with the same groups compare as equal.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +22,21 @@ from markovbn._runtime.checks import unknown_node
 from markovbn._runtime.types import Floats
 from markovbn.errors import InputError
 
+# A joint distribution must sum to 1 up to rounding, since it is not scaled. A round number.
 _SUM_TOLERANCE = 1e-12
 
 
 class Factor(NamedTuple):
-    """The joint distribution of a few nodes: their possible values, each with its probability."""
+    """The joint distribution of a few nodes.
+
+    Attributes
+    ----------
+    nodes : tuple of str
+    states : tuple of tuple of int
+        The values that the nodes can take together, sorted.
+    probabilities : tuple of float
+        The positive probability of each of the states.
+    """
 
     nodes: tuple[str, ...]
     states: tuple[tuple[int, ...], ...]
@@ -39,6 +55,7 @@ class Factor(NamedTuple):
 
     @property
     def is_uniform(self) -> bool:
+        """Whether every combination of values is equally likely."""
         return len(self.states) == 1 << len(self.nodes) and len(set(self.probabilities)) == 1
 
 
@@ -97,7 +114,11 @@ class ProductStart:
         return ProductStart.of(_marginal(factor, kept) for factor in self.factors)
 
     def dense(self, nodes: Sequence[str]) -> Floats:
-        """The probability of each state of `nodes`, shape (2^n,)."""
+        """The probability of each state of `nodes`, shape (2^n,).
+
+        The states form an array with an axis for each node, and each factor is multiplied in along
+        its own axes. That takes one pass over the 2^n states for each factor.
+        """
         n, factors = len(nodes), self.marginal(nodes).factors
         mass = np.full((2,) * n, 0.5 ** (n - sum(len(factor.nodes) for factor in factors)))
         for names, states, probabilities in factors:
@@ -110,7 +131,10 @@ class ProductStart:
     def sample(
         self, nodes: Sequence[str], size: int, rng: np.random.Generator
     ) -> NDArray[np.uint8]:
-        """Random states of `nodes`, shape (size, n)."""
+        """Random states of `nodes`, shape (size, n).
+
+        All nodes are drawn at even odds, and then each factor draws the values of its own.
+        """
         bits = rng.integers(0, 2, (size, len(nodes)), np.uint8)
         position = {name: i for i, name in enumerate(nodes)}
         for names, states, probabilities in self.marginal(nodes).factors:
@@ -120,6 +144,7 @@ class ProductStart:
 
 
 def _marginal(factor: Factor, kept: Collection[str]) -> Factor:
+    """The factor of the `kept` nodes, with the others summed out."""
     columns = [i for i, name in enumerate(factor.nodes) if name in kept]
     states = ([state[i] for i in columns] for state in factor.states)
     return Factor.of(
@@ -128,6 +153,7 @@ def _marginal(factor: Factor, kept: Collection[str]) -> Factor:
 
 
 def _factor(key: Any, entry: Any) -> Factor:
+    """Check one entry of a start: a node with its probability of 1, or a group with its table."""
     if not isinstance(key, tuple):
         on = _probability(f"the value of {key} must be 0 or 1, or the probability of 1", entry)
         return Factor.of([key], [([0], 1 - on), ([1], on)])
@@ -147,6 +173,7 @@ def _factor(key: Any, entry: Any) -> Factor:
 
 
 def _probability(demand: str, value: Any) -> float:
+    """`value` as a float, if it lies from 0 to 1. Otherwise the error states the `demand`."""
     if not isinstance(value, numbers.Real | np.bool_) or not 0 <= float(value) <= 1:
         raise InputError(f"{demand}, not {value!r}")
     return float(value)

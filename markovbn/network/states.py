@@ -1,9 +1,19 @@
-"""States by node name, as rows of bits and as indices.
+"""The forms of a state, and the conversions between them.
 
-Tables of states in their two layouts.
+=========  =================================================================================
+Form       Layout
+=========  =================================================================================
+By name    A mapping, a Series, a string such as "0110" or a DataFrame, as users give states.
+Bits       One uint8 for each node, along the last axis.
+Index      An integer whose most significant bit is the first node; only up to 64 nodes.
+Rows       One state a row, as ``numpy.packbits`` makes them, for any number of nodes.
+Keys       One byte string for each row, so that NumPy can sort and search the states.
+Words      One node a row and one state in each bit position, or *lane*, of each column. One
+           machine instruction then applies a gate to 64 states.
+Int        A Python integer whose bit i is node i, for following one state at a time.
+=========  =================================================================================
 
-*Rows* hold one state each, as made by ``numpy.packbits``. *Words* hold one node a row and one
-state in each bit position, or lane, of each column.
+Each conversion takes time linear in the size of its input.
 """
 
 from __future__ import annotations
@@ -69,7 +79,10 @@ def _require_all(nodes: Sequence[str], given: set[str]) -> None:
 
 
 def to_words(rows: Rows, n: int) -> Words:
-    """Shape (n, ceil(states / 64)); spare lanes repeat the last state."""
+    """The states as words, shape (n, ceil(states / 64)).
+
+    Spare lanes repeat the last state, so that every lane holds a state that may be updated.
+    """
     padded = np.concatenate([rows, np.repeat(rows[-1:], -len(rows) % 64, axis=0)])
     bytes_of_nodes = np.ascontiguousarray(padded.T)
     words = np.empty((n, len(padded) // 8), np.uint8)

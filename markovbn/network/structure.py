@@ -1,57 +1,32 @@
-"""The wiring graph: an arrow for every input that matters.
+"""What a network's rules say of it before any dynamics: wiring, sensitivity and canalisation.
 
-How far a single flip spreads in one step.
-
-Canalisation: single inputs that decide a rule whatever the others are.
+These are the descriptors against which basin entropy is studied. Each looks at one rule at a time,
+as a function and not as text, so a name that a rule mentions but ignores plays no part. They rest
+on `network.influence`, and so are exact for any number of inputs. They raise `TooLargeError` for a
+wide rule that is too intricate for its decision diagram.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from markovbn._runtime.checks import check_choice, unknown_node
-from markovbn.errors import InputError, TooLargeError
-from markovbn.network.influence import bias, essential, influences, signs
-from markovbn.network.network import (
-    AnyNetwork,
-    Choice,
-    Network,
-    check_network,
-    choices_of,
-    numbered_nodes,
-    regulators_of,
-    rules_of,
-)
+from markovbn.errors import InputError
+from markovbn.network.influence import bias, drop_ignored, essential, influences, signs
+from markovbn.network.network import AnyNetwork, Network, check_network, choices_of, numbered_nodes
 from markovbn.network.rule import Rule, pack_table
-from markovbn.network.subnetwork import drop_ignored
 
 if TYPE_CHECKING:
     import igraph
     import pandas as pd
 
-
-def effective_regulators(net: AnyNetwork) -> list[list[int]]:
-    """For each node, the sorted positions of the nodes that can change its next value."""
-    return [
-        sorted({read[i] for rule, read, _ in choices for i in essential(rule)})
-        for choices in choices_of(check_network(net))
-    ]
-
-
-def signed(choice: Choice) -> tuple[Choice, list[str]]:
-    """The same rule without the regulators that it ignores, and the sign of each of the others."""
-    rule, read, probability = choice
-    with suppress(TooLargeError):
-        matter = essential(rule)
-        rule = rule.restrict(dict.fromkeys(set(range(rule.arity)) - set(matter), 0))
-        read = tuple(read[i] for i in matter)
-    return Choice(rule, read, probability), signs(rule)
+SensitivityMethod: TypeAlias = Literal["exact", "bias"]
 
 
 def wiring_graph(net: AnyNetwork) -> igraph.Graph:
@@ -60,7 +35,8 @@ def wiring_graph(net: AnyNetwork) -> igraph.Graph:
     A name that appears in a rule without affecting it gets no arrow. An input has a self-loop.
     The vertices are in node order and carry the attribute "name". Each arrow has a "sign":
     "positive", "negative", or "dual" if the regulator activates in some states and inhibits in
-    others.
+    others. It is "unknown" if a wide rule is too intricate to tell. In a probabilistic network an
+    arrow stands for all rules of its target, and is "dual" if they disagree.
 
     Examples
     --------
@@ -93,11 +69,16 @@ def excess(net: AnyNetwork) -> int:
     >>> mb.excess(mb.Network.from_successors([0, 3, 3, 2]))
     2
     """
-    return sum(map(len, effective_regulators(net))) - len(net.nodes)
+    nodes = choices_of(check_network(net))
+    sources = ({read[i] for rule, read, _ in choices for i in essential(rule)} for choices in nodes)
+    return sum(map(len, sources)) - len(nodes)
 
 
-def sensitivity(net: AnyNetwork, *, method: str = "exact") -> float:
+def sensitivity(net: AnyNetwork, *, method: SensitivityMethod = "exact") -> float:
     """The network's sensitivity: the mean of `node_sensitivity`. At 1 it is critical.
+
+    It is the expected number of nodes that differ one step after one random node is flipped in a
+    uniformly random state. Below 1 such a disturbance tends to die out, and above 1 to spread.
 
     Examples
     --------
@@ -109,7 +90,7 @@ def sensitivity(net: AnyNetwork, *, method: str = "exact") -> float:
     return math.fsum(values) / len(values)
 
 
-def node_sensitivity(net: AnyNetwork, *, method: str = "exact") -> pd.Series:
+def node_sensitivity(net: AnyNetwork, *, method: SensitivityMethod = "exact") -> pd.Series:
     """Each node's sensitivity, by name.
 
     Parameters
@@ -132,19 +113,17 @@ def node_sensitivity(net: AnyNetwork, *, method: str = "exact") -> pd.Series:
     return pd.Series(_by_node(net, method), pd.Index(net.nodes, name="node"), name="sensitivity")
 
 
-def _by_node(net: AnyNetwork, method: str) -> list[float]:
-    formulas = {"exact": _exact, "bias": _from_bias}
-    formula = formulas[check_choice("method", method, formulas)]
+def _by_node(net: AnyNetwork, method: SensitivityMethod) -> list[float]:
+    """Each node's sensitivity: that of its rules, weighted by their probabilities."""
+
+    def of_rule(rule: Rule) -> float:
+        if method == "exact":
+            return math.fsum(influences(rule))
+        return 2 * len(essential(rule)) * bias(rule) * (1 - bias(rule))
+
+    check_choice("method", method, ("exact", "bias"))
     nodes = choices_of(check_network(net))
-    return [math.fsum(p * formula(rule) for rule, _, p in choices) for choices in nodes]
-
-
-def _exact(rule: Rule) -> float:
-    return math.fsum(influences(rule))
-
-
-def _from_bias(rule: Rule) -> float:
-    return 2 * len(essential(rule)) * bias(rule) * (1 - bias(rule))
+    return [math.fsum(p * of_rule(rule) for rule, _, p in choices) for choices in nodes]
 
 
 class Forcing(NamedTuple):
@@ -200,8 +179,12 @@ class Canalisation:
         return f"<Canalisation: {kind}, depth {self.depth} of {len(self.inputs)}>"
 
 
-def canalisation(rule: Any, node: str | None = None) -> Canalisation:
+def canalisation(rule: Network | ArrayLike, node: str | None = None) -> Canalisation:
     """Test a rule for canalisation. It is exact for any number of inputs.
+
+    An input is canalising if one of its values decides the output, whatever the other inputs are.
+    All such inputs form the first layer. They are then set to their other values, and the rule that
+    remains is tested in the same way. Each layer takes two restrictions of the rule for each input.
 
     Parameters
     ----------
@@ -242,15 +225,17 @@ def _forcing_values(rule: Rule) -> dict[int, tuple[int, int]]:
 
 
 def _node_rule(net: Network, node: str | None) -> tuple[Rule, Sequence[str]]:
+    """The rule of a node, and the names of its inputs."""
     if node is None:
         raise InputError("name the node whose rule is to be tested")
     if node not in net.nodes:
         raise unknown_node(node, net.nodes)
-    position = net.nodes.index(node)
-    return rules_of(net)[position], [net.nodes[i] for i in regulators_of(net)[position]]
+    ((rule, read, _),) = choices_of(net)[net.nodes.index(node)]
+    return rule, [net.nodes[position] for position in read]
 
 
-def _table(table: Any, node: str | None) -> tuple[Rule, Sequence[str]]:
+def _table(table: ArrayLike, node: str | None) -> tuple[Rule, Sequence[str]]:
+    """The rule of a truth table, and the names x1 to xk."""
     if node is not None:
         raise InputError(f"a node's rule needs a deterministic Network, not {table!r}")
     values = np.asarray(table, object)

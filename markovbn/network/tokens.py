@@ -1,4 +1,9 @@
-"""The words and signs of rule text, and the places that messages about them point to."""
+"""The words and signs of rule text, and the places that messages about them point to.
+
+People write rules in the notation of their tool or their paper, so each operator has several
+spellings, and a name may hold the signs that biologists put into names. The patterns use possessive
+quantifiers (``*+``, ``++``), which never backtrack, so matching takes linear time on any text.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +14,7 @@ from dataclasses import dataclass, field
 from markovbn.errors import ParseError
 
 # What is read and written. Published files reach a few MiB, and parentheses 10,000 deep.
+# The limits are round numbers well above that.
 MAX_TEXT = 64 * 2**20
 MAX_RULE = 8 * 2**20
 MAX_DEPTH = 200_000
@@ -24,6 +30,9 @@ BARE_NAME = rf"\w++(?:(?:{_JOINT}|{PARALOGUE})\w++)*+(?:[+⁺⁻]|-(?![>?]))*+"
 QUOTED_NAME = r"(?:`[^`\n]*+`)++"
 NAME = f"(?:{BARE_NAME}|(?!``(?!`)){QUOTED_NAME})"
 TOKEN = re.compile(rf"[()!]|&&?|\|\|?|{NAME}|<=>|<->|=>|->|\S")
+# One level of a node in a multi-valued model, as in A:2.
+LEVEL = re.compile(r"[^:]+:[0-9]")
+_BARE = re.compile(BARE_NAME)
 NUMBER = re.compile(r"[0-9]++(?:\.[0-9]*+)?")
 
 # Binary operators, from the loosest to the tightest.
@@ -48,9 +57,6 @@ TEMPORAL = frozenset({"timegt", "timelt", "timeis"})
 # Words that mean something else than a node, in any case, unless a node of that name has a rule.
 KEYWORDS = frozenset({"and", "or", "xor", "not", "true", "false", "random"})
 
-_BARE = re.compile(BARE_NAME)
-LEVEL = re.compile(r"[^:]+:[0-9]")
-
 
 def is_name(token: str) -> bool:
     """Whether a token is a word or a quoted name, and not a sign."""
@@ -63,7 +69,7 @@ def unquote(token: str) -> str:
 
 
 def quote(name: str) -> str:
-    """The token that spells `name`."""
+    """The token that spells `name`: between backticks, if it would otherwise be misread."""
     special = name.lower() in KEYWORDS or NUMBER.fullmatch(name) or LEVEL.fullmatch(name)
     return name if _BARE.fullmatch(name) and not special else f"`{name.replace('`', '``')}`"
 
@@ -91,26 +97,38 @@ def listed(items: Sequence[str], most: int = 6) -> str:
 class Document:
     """Text being read, with the remarks that reading it has raised.
 
+    Readers keep offsets into the text, and turn one into a line and a column only for a message.
+    So a reader that tidies the text, by blanking its comments for example, keeps its length.
+
     Attributes
     ----------
+    text : str
+    source : str or None
+        The file's name.
     notes : list of str
         What the user should be warned of, once the whole text has proved readable.
     companions : list of Document
         The files that configure this one.
+    guessed_encoding : bool
+        Whether the bytes were not Unicode, and nothing named their code page.
     """
 
     text: str
     source: str | None = None
     notes: list[str] = field(default_factory=list)
     companions: list[Document] = field(default_factory=list)
+    guessed_encoding: bool = False
 
     def line(self, offset: int) -> int:
+        """The number of the line that holds `offset`, counted from 1."""
         return self.text.count("\n", 0, offset) + 1
 
     def error(self, offset: int, reason: str) -> ParseError:
+        """The error to raise for a fault at `offset`."""
         column = offset - self.text.rfind("\n", 0, offset)
         return ParseError(reason, self.source, self.line(offset), column)
 
     def note(self, remark: str, offset: int | None = None) -> None:
+        """Keep a remark, with the place written as an error would write it."""
         line = None if offset is None else self.line(offset)
         self.notes.append(str(ParseError(remark, self.source, line)))

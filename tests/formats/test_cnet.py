@@ -3,7 +3,7 @@ import io
 import pytest
 
 import markovbn as mb
-from markovbn.formats.writing import cover
+from markovbn.formats.cnet import cover
 from markovbn.network.network import rules_of
 from tests.formats.dynamics import quietly, same
 

@@ -1,5 +1,6 @@
 import contextlib
 import pickle
+import typing
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.formats.table import READ
+from markovbn.formats.table import FORMATS, READ, WRITTEN, ReadFormat, WrittenFormat
 from markovbn.network.network import rules_of
 from tests.formats.dynamics import quietly, same
 
@@ -246,6 +247,12 @@ def test_the_content_decides_the_format_unless_it_is_forced(tmp_path):
         mb.load(path, format="sif")
     with pytest.raises(mb.ParseError, match=r"markovbn\.load"):
         mb.parse(str(path))
+
+
+@pytest.mark.parametrize(("names", "annotation"), [(READ, ReadFormat), (WRITTEN, WrittenFormat)])
+def test_a_type_checker_knows_every_format(names, annotation):
+    endings = {ending[1:] for name in names for ending in FORMATS[name].endings}
+    assert set(typing.get_args(annotation)) == {*names, *endings}
 
 
 def test_the_name_decides_only_between_lookalikes(tmp_path):

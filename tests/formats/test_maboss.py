@@ -185,6 +185,13 @@ def test_a_bnet_file_takes_its_start_from_a_configuration(tmp_path):
     assert mb.load(model).start == {}
 
 
+def test_an_error_in_the_configuration_does_not_blame_the_model(tmp_path):
+    (tmp_path / "m.bnd").write_bytes("node A {} // café".encode("cp1252"))
+    (tmp_path / "m.cfg").write_text("B.istate = 1;")
+    with pytest.raises(mb.ParseError, match=r"m\.cfg, line 1.*but is not a node$"):
+        mb.load(tmp_path / "m.bnd")
+
+
 def test_hexadecimal_numbers():
     net = load(
         "node A { rate_up = $u; rate_down = 0X.8P0; }",

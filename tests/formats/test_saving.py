@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.formats import writing as writers
+from markovbn.formats import saving
 from tests.formats.dynamics import dynamics, quietly, same
 from tests.reference import network_strategy, random_tables
 
@@ -108,7 +108,7 @@ def test_a_wide_majority_is_kept_in_bnet_and_refused_elsewhere(tmp_path):
 
 
 def test_nothing_is_written_that_is_too_large_to_read(monkeypatch):
-    monkeypatch.setattr(writers, "MAX_TEXT", 600)
+    monkeypatch.setattr(saving, "MAX_TEXT", 600)
     with pytest.raises(mb.TooLargeError, match="limit"):
         written(mb.datasets.cell_cycle(), "sbml")
 

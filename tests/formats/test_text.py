@@ -7,10 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import markovbn as mb
-from markovbn.formats.text import read_text
-from tests.formats.dynamics import quietly
+from markovbn.formats.text import read_source, to_document
+from markovbn.network.tokens import Document
 
 TEXT = "NFκB, é\né, NFκB\n"
+
+
+def read_text(source, **limit):
+    return to_document(*read_source(source, **limit), **limit)
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r", "\r\r\n", "\u2028"])
@@ -51,11 +55,11 @@ def test_an_xml_declaration_names_the_code_page():
 def test_paths_open_files_and_standard_input(tmp_path, monkeypatch):
     path = tmp_path / "m.bnet"
     path.write_text(TEXT, encoding="utf-8-sig")
-    assert read_text(path) == read_text(str(path)) == (TEXT, str(path))
+    assert read_text(path) == read_text(str(path)) == Document(TEXT, str(path))
     with open(path, encoding="utf-8") as text, open(path, "rb") as binary:
-        assert read_text(text) == read_text(binary) == (TEXT, str(path))
+        assert read_text(text) == read_text(binary) == Document(TEXT, str(path))
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(TEXT.encode("utf-16"))))
-    assert read_text("-") == (TEXT, "<stdin>")
+    assert read_text("-") == Document(TEXT, "<stdin>")
 
 
 @pytest.mark.parametrize(
@@ -97,7 +101,7 @@ def test_the_size_limit(tmp_path):
 @given(st.binary(max_size=60))
 def test_any_bytes_give_text_or_our_error(data):
     try:
-        assert "\r" not in quietly(read_text, io.BytesIO(data)).text
+        assert "\r" not in read_text(io.BytesIO(data)).text
     except mb.ParseError as error:
         assert error.source == "<file>"
 

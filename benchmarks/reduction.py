@@ -41,7 +41,7 @@ def largest_chains(model, update):
         except (mb.TooLargeError, mb.ConvergenceError) as error:
             print(model, update, held, error, file=sys.stderr, flush=True)
             break
-        chains = result._solution.subchains.values()
+        chains = result._solution.network.chains.values()
         found, sizes[i] = result.basins, max((len(chain.part) for chain in chains), default=0)
     return sizes
 

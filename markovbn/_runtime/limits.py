@@ -24,6 +24,12 @@ T = TypeVar("T")
 DEFAULT_SECONDS = 60.0
 # The share of that time which the exact methods get. The estimate has the rest.
 EXACT_SHARE = 0.7
+MEMBERSHIP, MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# For versions 2 and 1: the files of the limit and of the usage, and the names of the file cache.
+_V2 = "memory.max", "memory.current", ("active_file", "inactive_file")
+_V1 = "memory.limit_in_bytes", "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")
+# So little is taken to be there, since asking the system costs more than a small analysis does.
+_ALWAYS_AVAILABLE = 1 << 26
 
 
 class Deadline(NamedTuple):
@@ -63,12 +69,6 @@ def seconds_left() -> float:
     return current_deadline().end - time.monotonic()
 
 
-MEMBERSHIP, MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# For versions 2 and 1: the files of the limit and of the usage, and the names of the file cache.
-_V2 = "memory.max", "memory.current", ("active_file", "inactive_file")
-_V1 = "memory.limit_in_bytes", "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")
-
-
 def _left_in_cgroups(own: int) -> list[int]:
     """The bytes left under each limit on this process, which itself holds `own` bytes.
 
@@ -99,7 +99,6 @@ def _used(folder: Path, usage: str, cache: tuple[str, ...], own: int) -> int:
 
 
 _budget: ContextVar[float] = ContextVar("markovbn_memory", default=math.inf)
-_ALWAYS_AVAILABLE = 1 << 26
 
 
 @contextmanager
@@ -215,6 +214,29 @@ def first_success(attempts: Iterable[Attempt[T]]) -> tuple[T, str]:
             failure = error
     assert failure is not None
     raise failure
+
+
+def exact_or_estimate(
+    exact: Callable[[], T], estimate: Callable[[float], T], limits: Limits
+) -> tuple[T, str]:
+    """The exact answer if it is within reach; or else an estimate, and why it had to be one.
+
+    This is what ``fallback=True`` means everywhere. The `estimate` is told its seconds. It gets
+    its share of the time even if the exact attempt could not be stopped at its own limit.
+    """
+    began = time.monotonic()
+    allowed = DEFAULT_SECONDS if limits.seconds is None else limits.seconds
+    allowed = max(0.0, min(allowed, seconds_left()))
+
+    def estimate_in_the_rest() -> T:
+        return estimate(allowed - min(time.monotonic() - began, EXACT_SHARE * allowed))
+
+    return first_success(
+        [
+            Attempt(exact, Limits(EXACT_SHARE * allowed, limits.n_bytes)),
+            Attempt(estimate_in_the_rest, Limits(None, limits.n_bytes)),
+        ]
+    )
 
 
 def if_in_reach(run: Callable[[], T], seconds: float | None = None) -> T | None:

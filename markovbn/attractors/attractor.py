@@ -1,22 +1,24 @@
 """Attractors, as people see them and as the methods store them.
 
-Attractors in words, shortened to fit, and yet so that no two read alike.
+`Attractor` is one attractor by node name. `Attractors` is the one list of them that all methods and
+reductions work on. All states are in one array, so nothing grows as states × attractors.
 """
 
 from __future__ import annotations
 
 import operator
 import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from markovbn._runtime.types import Floats, Indices
-from markovbn.network.states import index_to_bits
+from markovbn._runtime.limits import require_memory
+from markovbn._runtime.types import Floats, Indices, Mask, Rows
+from markovbn.network.states import index_to_bits, packed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -120,65 +122,139 @@ class Attractor:
         return f"<Attractor of length {self.length}; {self}>"
 
 
+@dataclass(frozen=True, eq=False)
+class _LaterShares:
+    """`TimeShares` that are worked out when first sliced, since that may take a solve."""
+
+    find: Callable[[], Floats]
+
+    @cached_property
+    def _shares(self) -> Floats:
+        return self.find()
+
+    def __getitem__(self, rows: slice) -> Floats:
+        return self._shares[rows]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Attractors(Sequence[Attractor]):
-    """All attractors in two arrays; an `Attractor` is made only when one is looked at.
+    """A sequence of attractors. An `Attractor` is made only when one is looked at.
 
-    Attractor i has the states ``codes[offsets[i]:offsets[i + 1]]``. They are either indices,
-    shape (total,), or rows made by ``numpy.packbits``, shape (total, ceil(n / 8)). Without
-    `time_shares` and `is_cycle`, every attractor is a cycle.
+    Only the sequence and `lengths` are public. The rest is how the package stores it.
+
+    Attributes
+    ----------
+    nodes : tuple of str
+    codes, offsets : ndarray
+        Attractor i has the states ``codes[offsets[i]:offsets[i + 1]]``. They are either indices,
+        shape (states,), or rows made by ``numpy.packbits``, shape (states, ceil(n / 8)).
+    time_shares : TimeShares or None
+        None if each attractor spends equal time in all its states.
+    is_cycle : ndarray of bool or None
+        None if every attractor is a cycle.
     """
 
     nodes: tuple[str, ...]
     codes: NDArray[Any]
     offsets: NDArray[np.int64]
     time_shares: TimeShares | None = None
-    is_cycle: NDArray[np.bool_] | None = None
+    is_cycle: Mask | None = None
+
+    @classmethod
+    def fixed_points(cls, nodes: tuple[str, ...], codes: NDArray[Any]) -> Attractors:
+        """A list with one attractor for each state."""
+        return cls(nodes, codes, np.arange(len(codes) + 1))
+
+    @classmethod
+    def joined(cls, lists: Sequence[Attractors]) -> Attractors:
+        """The attractors of several lists on the same nodes, one list after another."""
+        codes = np.concatenate([each.rows() for each in lists])
+        offsets = np.cumsum(np.concatenate([[0], *(each.lengths for each in lists)]))
+        is_cycle = np.concatenate([each._cycles() for each in lists])
+        shares = None if is_cycle.all() else _LaterShares(partial(_joined_shares, lists))
+        return cls(lists[0].nodes, codes, offsets, shares, is_cycle)
 
     @property
     def lengths(self) -> NDArray[np.int64]:
         """The number of states of each attractor."""
         return np.diff(self.offsets)
 
-    def bits(self, rows: slice | Indices = slice(None)) -> NDArray[Any]:
-        states, n = self.codes[rows], len(self.nodes)
-        if states.ndim == 2:
-            return np.unpackbits(states, axis=1, count=n)
-        return index_to_bits(states, n) if n else states.copy()
+    def bits(self, which: slice | Indices = slice(None)) -> NDArray[Any]:
+        """Some of the states, with one column a node. A chain without nodes gives indices."""
+        codes, n = self.codes[which], len(self.nodes)
+        if codes.ndim == 2:
+            return np.unpackbits(codes, axis=1, count=n)
+        return index_to_bits(codes, n) if n else codes.copy()
+
+    def rows(self, which: slice | Indices = slice(None)) -> Rows:
+        """Some of the states, packed."""
+        codes = self.codes[which]
+        return codes if codes.ndim == 2 else packed(codes, len(self.nodes))
+
+    def first_rows(self) -> Rows:
+        """The smallest state of each attractor, packed."""
+        return self.rows(self.offsets[:-1])
+
+    def values(self, node: int) -> NDArray[Any]:
+        """The value of one node in each state."""
+        if self.codes.ndim == 2:
+            return self.codes[:, node >> 3] >> (7 - (node & 7)) & 1
+        return self.codes >> (len(self.nodes) - 1 - node) & 1
+
+    def shares(self) -> Floats:
+        """Each state's share of its attractor's time."""
+        if self.time_shares is None:
+            return np.repeat(1 / self.lengths, self.lengths)
+        return self.time_shares[:]
+
+    def select(self, numbers: Indices) -> Attractors:
+        """The attractors with these numbers, in that order."""
+        lengths = self.offsets[numbers + 1] - self.offsets[numbers]
+        offsets = np.concatenate([[0], np.cumsum(lengths)])
+        which = np.arange(offsets[-1]) + np.repeat(self.offsets[numbers] - offsets[:-1], lengths)
+        shares = None if self.time_shares is None else _LaterShares(partial(_some, self, which))
+        is_cycle = None if self.is_cycle is None else self.is_cycle[numbers]
+        return Attractors(self.nodes, self.codes[which], offsets, shares, is_cycle)
 
     def between(self, start: int, stop: int) -> Attractors:
         """The attractors from `start` up to `stop`, sharing these arrays."""
         offsets = self.offsets[start : stop + 1]
-        rows = slice(offsets[0], offsets[-1])
-        return Attractors(
-            self.nodes,
-            self.codes[rows],
-            offsets - offsets[0],
-            None if self.time_shares is None else self.time_shares[rows],
-            None if self.is_cycle is None else self.is_cycle[start:stop],
-        )
+        which = slice(offsets[0], offsets[-1])
+        shares = None if self.time_shares is None else self.time_shares[which]
+        is_cycle = None if self.is_cycle is None else self.is_cycle[start:stop]
+        return Attractors(self.nodes, self.codes[which], offsets - offsets[0], shares, is_cycle)
+
+    def widened(
+        self, nodes: tuple[str, ...], positions: Sequence[int], others: ArrayLike = 0
+    ) -> Attractors:
+        """These attractors at some `positions` among more `nodes`, which else have fixed values."""
+        require_memory(len(self.codes) * len(nodes), "the states of the attractors")
+        bits = np.full((len(self.codes), len(nodes)), others, np.uint8)
+        bits[:, positions] = self.bits()
+        return replace(self, nodes=nodes, codes=np.packbits(bits, axis=1))
 
     def marks(self) -> NDArray[np.uint8]:
         """0 where a node stays off, 1 where it oscillates, 2 where it stays on; (attractors, n)."""
-        starts = self.offsets[:-1]
-        always = Attractors(self.nodes, np.bitwise_and.reduceat(self.codes, starts), starts)
-        ever = Attractors(self.nodes, np.bitwise_or.reduceat(self.codes, starts), starts)
-        return always.bits() + ever.bits()
+        always = np.bitwise_and.reduceat(self.codes, self.offsets[:-1])
+        ever = np.bitwise_or.reduceat(self.codes, self.offsets[:-1])
+        return replace(self, codes=always).bits() + replace(self, codes=ever).bits()
+
+    def patterns(self) -> list[str]:
+        """`Attractor.pattern` of every attractor, without making the attractors."""
+        if not self.nodes or not len(self):
+            return [""] * len(self)
+        return spell(self.marks(), b"0*1")
 
     def activities(self, positions: Sequence[int]) -> Floats:
         """The share of each attractor's time for which each of some nodes is on."""
         shares = np.zeros((len(self), len(positions)))
-        starts, lengths = self.offsets[:-1], self.lengths
         for column, node in enumerate(positions if len(self) else ()):
-            if self.codes.ndim == 2:
-                on = self.codes[:, node >> 3] >> (7 - (node & 7)) & 1
-            else:
-                on = self.codes >> (len(self.nodes) - 1 - node) & 1
-            share = np.add.reduceat(on, starts, dtype=np.int64) / lengths
+            on = self.values(node)
+            share = np.add.reduceat(on, self.offsets[:-1], dtype=np.int64) / self.lengths
             if self.time_shares is not None:
                 for i in np.flatnonzero((share > 0) & (share < 1)):
-                    rows = slice(*self.offsets[i : i + 2])
-                    share[i] = self.time_shares[rows] @ on[rows]
+                    which = slice(*self.offsets[i : i + 2])
+                    share[i] = self.time_shares[which] @ on[which]
             shares[:, column] = share
         return shares
 
@@ -190,11 +266,8 @@ class Attractors(Sequence[Attractor]):
             values[node] = masses @ on / (masses @ on + masses @ (1 - on))
         return values
 
-    def patterns(self) -> list[str]:
-        """`Attractor.pattern` of every attractor, without making the attractors."""
-        if not self.nodes or not len(self):
-            return [""] * len(self)
-        return spell(self.marks(), b"0*1")
+    def _cycles(self) -> Mask:
+        return np.ones(len(self), bool) if self.is_cycle is None else self.is_cycle
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -217,15 +290,23 @@ class Attractors(Sequence[Attractor]):
         if not -len(self) <= index < len(self):
             raise IndexError(f"there is no attractor {index} among {len(self)}")
         index = int(index) % len(self)
-        rows = slice(*self.offsets[index : index + 2])
+        which = slice(*self.offsets[index : index + 2])
         is_cycle = self.is_cycle is None or bool(self.is_cycle[index])
-        return Attractor(self.nodes, self.bits(rows), is_cycle, self.time_shares, rows)
+        return Attractor(self.nodes, self.bits(which), is_cycle, self.time_shares, which)
 
     def __repr__(self) -> str:
         shown = [repr(attractor) for attractor in self[:10]]
         if len(self) > 10:
             shown.append(f"... and {len(self) - 10:,} more")
         return "[" + ",\n ".join(shown) + "]"
+
+
+def _joined_shares(lists: Sequence[Attractors]) -> Floats:
+    return np.concatenate([each.shares() for each in lists])
+
+
+def _some(attractors: Attractors, which: Indices) -> Floats:
+    return attractors.shares()[which]
 
 
 def spell(digits: NDArray[Any], alphabet: bytes) -> list[str]:

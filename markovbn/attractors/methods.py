@@ -1,16 +1,18 @@
-"""`basins`, which checks its arguments and runs a method.
+"""`basins`: which method runs, for how long, and what happens when it fails.
 
-Which method runs, for how long, and what happens when it fails.
+A deterministic network is enumerated, or counted by decision diagrams, whichever is quicker. Any
+other chain is solved for its absorption probabilities. With ``fallback=True``, a network for which
+that is out of reach is sampled. Each method's modules load only when it is tried.
 """
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import time
-from collections.abc import Callable
-from contextlib import suppress
-from typing import cast
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, TypeAlias, get_args
 
 from markovbn._runtime.checks import (
     Seed,
@@ -21,10 +23,12 @@ from markovbn._runtime.checks import (
 )
 from markovbn._runtime.limits import (
     DEFAULT_SECONDS,
-    EXACT_SHARE,
+    Attempt,
     Limits,
-    current_deadline,
-    memory_budget,
+    advising,
+    exact_or_estimate,
+    first_success,
+    if_in_reach,
     seconds_left,
     time_budget,
 )
@@ -36,20 +40,27 @@ from markovbn.attractors.enumeration import (
     read_start,
     support_size,
 )
-from markovbn.attractors.result import Basins, answering
+from markovbn.attractors.result import Basins, answering, workings_of
 from markovbn.chain.base import Chain, Model, Update
 from markovbn.chain.schemes import as_chain, rates_and_start
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.chain.schemes.synchronous import MAX_NODES, SynchronousChain
 from markovbn.chain.start import Start
-from markovbn.errors import ConvergenceError, InputError, TooLargeError, WorkerError
+from markovbn.errors import InputError, TooLargeError
 from markovbn.network.start import ProductStart
 
-METHODS = ("auto", "enumeration", "igraph", "symbolic", "sample")
+Method: TypeAlias = Literal["auto", "enumeration", "igraph", "symbolic", "sample"]
+METHODS = get_args(Method)
 
-# So few states are enumerated sooner than any choice can be made.
+# So few states are enumerated in under a millisecond, sooner than any choice can be made.
 _TINY = 1 << 16
+# Two settings of the inputs with two trajectories each are the least that shows a spread.
 _LEAST_SAMPLES = 4
+# Enumeration takes about this long on one core for each setting of the nodes that rules read, in
+# the slower published models of docs/benchmarks.md; and this long for each state of a start.
+_SECONDS_A_STATE, _SECONDS_A_START = 5e-9, 2e-8
+# Decision diagrams take about this long to start, so a shorter enumeration is never beaten.
+_QUICK_SECONDS = 1.0
 
 
 def basins(
@@ -58,7 +69,7 @@ def basins(
     update: Update = "synchronous",
     rates: Rates = None,
     start: Start = None,
-    method: str = "auto",
+    method: Method = "auto",
     time_limit: float | None = None,
     memory_limit: float | None = None,
     fallback: bool = False,
@@ -118,170 +129,130 @@ def basins(
     (array([0.25, 0.75]), 0.5623, True)
     """
     check_choice("method", method, METHODS)
-    limited = time_limit is not None or memory_limit is not None
-    if limited or fallback is not False or samples is not None or seed is not None:
-        Limits.checked(time_limit, memory_limit)
-        check_flag("fallback", fallback)
-        if samples is not None:
-            samples = check_count("samples", samples, _LEAST_SAMPLES)
+    check_flag("fallback", fallback)
+    limits = Limits.checked(time_limit, memory_limit)
+    if samples is not None:
+        samples = check_count("samples", samples, _LEAST_SAMPLES)
+    if seed is not None:
         make_rng(seed)
     rates, start, notes = rates_and_start(model, update, rates, start)
     chain = as_chain(model, update, rates)
-    plain = isinstance(chain, SynchronousChain) and start is None and not limited
-    if plain and chain.size <= _TINY and method in ("auto", "enumeration"):
-        return answering(enumerate_basins(chain), chain.scheme, None, notes)  # type: ignore[arg-type]
 
-    request = Request(
-        chain, start, method, time_limit, memory_limit, fallback, samples, seed, _transients
-    )
-    return answering(request.run(), chain.scheme, start, notes)
-
-
-# Enumeration takes about this long for each setting of the nodes that rules read, on one core,
-# and this long for each state of a start.
-_SECONDS_A_STATE, _SECONDS_A_START = 5e-9, 2e-8
-# Decision diagrams take about this long to start, so a shorter enumeration is never beaten.
-_QUICK_SECONDS = 1.0
-_ESTIMATE = 'estimate the basins with method="sample" or fallback=True'
+    plain = start is None and limits == (None, None) and method in ("auto", "enumeration")
+    if plain and isinstance(chain, SynchronousChain) and chain.size <= _TINY:
+        found = enumerate_basins(chain)
+    else:
+        found = _Request(chain, start, method, limits, fallback, samples, seed, _transients).run()
+    return answering(found, chain.scheme, start, notes)
 
 
-@dataclasses.dataclass(frozen=True)
-class Request:
-    """The checked arguments of `basins`."""
+@dataclass(frozen=True)
+class _Request:
+    """The checked arguments of `basins`, and the methods that they allow."""
 
     chain: Chain
     start: Start
-    method: str
-    time_limit: float | None
-    memory_limit: float | None
+    method: Method
+    limits: Limits
     fallback: bool
     samples: int | None
     seed: Seed
-    transients: bool = True
+    transients: bool
 
     def run(self) -> Basins:
         """The result, by the method that was asked for or else by the fallback."""
-        falls_back = self.fallback and self.chain.scheme is not None and self.method != "sample"
-        seconds = DEFAULT_SECONDS if falls_back and self.time_limit is None else self.time_limit
-        with memory_budget(self.memory_limit):
-            with time_budget(seconds):
-                if self.method == "sample":
-                    return self._sample()
-                allowed, end = seconds_left(), current_deadline().end
-            try:
-                with time_budget(EXACT_SHARE * allowed if falls_back else seconds):
-                    found = self._exact()
-            except TooLargeError as error:
-                cause = error.cause
-                if not falls_back:
-                    raise TooLargeError(cause, advice=self._advice()) from None
-            except (ConvergenceError, WorkerError) as error:
-                cause = error.cause
-                if not falls_back:
-                    raise
-            else:
-                unknown = falls_back and self.transients and math.isnan(found.mean_transient)
-                with time_budget(end - time.monotonic() if unknown else None):
-                    return self._with_sampled_transients(found) if unknown else found
-            # Sampling has its share of the time even if the exact attempt could not be stopped.
-            with time_budget(max(end - time.monotonic(), (1 - EXACT_SHARE) * allowed)):
-                found = self._sample()
-        note = f"This is an estimate from samples, because {cause}. {self._missing_extra()}"
-        return dataclasses.replace(found, notes=(note.strip(), *found.notes))
+        if self.method == "sample":
+            with self.limits.applied():
+                return self._sample()
+        if not self.fallback or self.chain.scheme is None:
+            with self.limits.applied(), advising(self._advice()):
+                return self._exact()
 
-    @property
-    def _is_map(self) -> bool:
-        """Whether this is a network in which each state has one successor."""
-        return self.chain.scheme is not None and self.chain.scheme.deterministic
+        began = time.monotonic()
+        found, cause = exact_or_estimate(self._exact, self._sample, self.limits)
+        if not found.exact:
+            note = f"This is an estimate from samples, because {cause}. {self._missing_extra()}"
+            return replace(found, notes=(note.strip(), *found.notes))
+        if self.transients and math.isnan(found.mean_transient):
+            seconds = DEFAULT_SECONDS if self.limits.seconds is None else self.limits.seconds
+            with Limits(seconds - (time.monotonic() - began), self.limits.n_bytes).applied():
+                return _with_sampled_transients(found, if_in_reach(self._sample))
+        return found
 
     def _exact(self) -> Basins:
+        chain = self.chain
         if self.method == "igraph":
             from markovbn.attractors.components import igraph_basins
 
-            return igraph_basins(self.chain, self.start)
-        if self._is_map:
-            chain = cast(SynchronousChain, self.chain)
-            run = {"enumeration": _enumerate, "symbolic": self._symbolic, "auto": self._cheapest}
-            found = run[self.method](chain, read_start(chain, self.start))
+            return igraph_basins(chain, self.start)
+        if isinstance(chain, SynchronousChain):
+            found = first_success(self._ways_for_a_map(chain))[0]
             if self.transients or not math.isnan(found.mean_transient):
                 return found
             note = "The transient times were not sought, since this analysis does not need them."
-            return dataclasses.replace(found, notes=(*found.notes, note))
+            return replace(found, notes=(*found.notes, note))
         if self.method != "auto":
             raise InputError(
                 f'method="{self.method}" needs a deterministic, synchronous network; '
-                f'use method="auto" for this {self.chain.update} chain'
+                f'use method="auto" for this {chain.update} chain'
             )
         from markovbn.attractors.absorption.method import absorbing_basins
 
-        return absorbing_basins(self.chain, self.start, self.transients, self.seed)
+        return absorbing_basins(chain, self.start, self.transients, self.seed)
 
-    def _cheapest(self, chain: SynchronousChain, start: CheckedStart | None) -> Basins:
-        """Enumeration has a known cost, and diagrams get half as long to beat it."""
-        n = len(chain.nodes)
-        if n > MAX_NODES:
+    def _ways_for_a_map(self, chain: SynchronousChain) -> Iterator[Attempt[Basins]]:
+        """Enumeration has a known cost, and decision diagrams get half as long to beat it."""
+        start = read_start(chain, self.start)
+        enumeration = Attempt(partial(_enumerate, chain, start))
+        diagrams = Attempt(partial(self._symbolic, chain, start))
+        if self.method != "auto":
+            yield diagrams if self.method == "symbolic" else enumeration
+            return
+        if len(chain.nodes) > MAX_NODES:
             if self._missing_extra():
+                n = len(chain.nodes)
                 raise TooLargeError(f"{n} nodes are beyond enumeration's limit of {MAX_NODES}")
-            return self._symbolic(chain, start)
+            yield diagrams
+            return
         expected = _SECONDS_A_STATE * chain.scan.size / thread_count()
         if isinstance(start, ProductStart):
             expected += _SECONDS_A_START * support_size(chain.nodes, start)
         if expected > _QUICK_SECONDS and not self._missing_extra():
             if expected > seconds_left():
-                return self._symbolic(chain, start)
+                yield diagrams
+                return
             trial = min(_QUICK_SECONDS + expected / 2, seconds_left() - expected)
-            found = _attempt(lambda: self._symbolic(chain, start), trial)
-            # Only a result that lacks something has notes.
-            if found is not None and not found.notes:
-                return found
-        try:
-            return _enumerate(chain, start)
-        except TooLargeError:
-            if self._missing_extra() or seconds_left() <= 0:
-                raise
-        return self._symbolic(chain, start)
+            yield Attempt(lambda: _lacking_nothing(diagrams.run()), Limits(trial))
+        yield enumeration
+        # What enumeration lacked, if there is time left, was memory.
+        if seconds_left() > 0 and not self._missing_extra():
+            yield diagrams
 
     def _symbolic(self, chain: SynchronousChain, start: CheckedStart | None) -> Basins:
         from markovbn.attractors.symbolic.method import symbolic_basins
 
-        unlimited = self.time_limit is None and self.method == "auto"
-        with time_budget(DEFAULT_SECONDS if unlimited else None):
+        limited = self.limits.seconds is not None
+        by_default = self.method == "auto" and not limited
+        with time_budget(DEFAULT_SECONDS if by_default else None):
             return symbolic_basins(
                 chain.network,
                 start,
                 self.transients,
-                extras_get_all_time=self.time_limit is not None and not self.fallback,
-                give_up_early=self.fallback or unlimited,
+                extras_get_all_time=limited and not self.fallback,
+                give_up_early=self.fallback or by_default,
             )
 
-    def _sample(self) -> Basins:
+    def _sample(self, seconds: float | None = None) -> Basins:
         from markovbn.attractors.sampling.method import sampled_basins
 
         if self.chain.scheme is None:
             raise InputError('method="sample" needs a network; use method="auto" for a matrix')
-        return sampled_basins(self.chain.scheme, self.start, self.samples, make_rng(self.seed))
-
-    def _with_sampled_transients(self, found: Basins) -> Basins:
-        """Exact weights, with estimates of the transient times that were out of reach."""
-        sampled = _attempt(self._sample, None)
-        if sampled is None or sampled.unsettled:
-            return found
-        note = (
-            f"The mean transient is estimated from {sampled.samples:,} trajectories, and the "
-            "longest is the longest seen."
-        )
-        return dataclasses.replace(
-            found,
-            mean_transient=sampled.mean_transient,
-            max_transient=sampled.max_transient,
-            transient_interval=sampled.transient_interval,
-            samples=sampled.samples,
-            notes=(*found.notes, note, *sampled.notes[-1:]),
-        )
+        with time_budget(seconds):
+            return sampled_basins(self.chain.scheme, self.start, self.samples, make_rng(self.seed))
 
     def _missing_extra(self) -> str:
         """What to install, if decision diagrams apply here and are not at hand."""
-        if not self._is_map:
+        if not isinstance(self.chain, SynchronousChain):
             return ""
         from markovbn.attractors.symbolic.process import INSTALL, is_installed
 
@@ -290,17 +261,37 @@ class Request:
     def _advice(self) -> str:
         if self.chain.scheme is None:
             return "Raise the limits."
-        other = self._is_map and self.method in ("enumeration", "igraph")
-        symbolic = 'use method="symbolic", ' * other
-        advice = f"Raise time_limit or memory_limit, fix some nodes, {symbolic}or {_ESTIMATE}."
-        return f"{advice} {self._missing_extra()}".strip()
+        remedies = "Raise time_limit or memory_limit, fix some nodes, "
+        if isinstance(self.chain, SynchronousChain) and self.method in ("enumeration", "igraph"):
+            remedies += 'use method="symbolic", '
+        remedies += 'or estimate the basins with method="sample" or fallback=True.'
+        return f"{remedies} {self._missing_extra()}".strip()
 
 
 def _enumerate(chain: SynchronousChain, start: CheckedStart | None) -> Basins:
     return enumerate_basins(chain) if start is None else basins_from_start(chain, start)
 
 
-def _attempt(run: Callable[[], Basins], seconds: float | None) -> Basins | None:
-    with suppress(TooLargeError, WorkerError), time_budget(seconds):
-        return run()
-    return None
+def _lacking_nothing(found: Basins) -> Basins:
+    """`found`, unless enumeration would tell more."""
+    if not found.complete or workings_of(found).transients_missed:
+        raise TooLargeError("the decision diagrams gave only a part of the result")
+    return found
+
+
+def _with_sampled_transients(found: Basins, sampled: Basins | None) -> Basins:
+    """Exact weights, with estimates of the transient times that were out of reach."""
+    if sampled is None or sampled.unsettled:
+        return found
+    note = (
+        f"The mean transient is estimated from {sampled.samples:,} trajectories, and the "
+        "longest is the longest seen."
+    )
+    return replace(
+        found,
+        mean_transient=sampled.mean_transient,
+        max_transient=sampled.max_transient,
+        transient_interval=sampled.transient_interval,
+        samples=sampled.samples,
+        notes=(*found.notes, note, *sampled.notes[-1:]),
+    )

@@ -56,6 +56,8 @@ class Workings(NamedTuple):
         Whether there may be more, which the start does not reach and which could not be counted.
     activities : Activities or callable, optional
         The activities, or a function that finds them. A list of all attractors needs neither.
+    transients_missed : bool
+        Whether exact transient times of all states were wanted, and were out of reach.
     scheme, start
         What was asked: the network under its scheme, or None for a matrix; and the start.
     """
@@ -65,6 +67,7 @@ class Workings(NamedTuple):
     unlisted: int = 0
     uncounted: bool = False
     activities: Activities | Callable[[], Activities] | None = None
+    transients_missed: bool = False
     scheme: Scheme | None = None
     start: Start = None
 
@@ -281,6 +284,11 @@ class Basins(ResultWithActivities):
             heading.append(f"unseen weight {self.unseen:.3g}, unsettled {self.unsettled:.3g}")
         columns = {"length": self.attractors.lengths, "weight": self.weights}
         return repr_table(heading, self.attractors, columns, self.notes)
+
+
+def not_reached() -> InputError:
+    """The error for a question about a state that a search from the start did not cover."""
+    return InputError("the start does not reach this state; pass it to basins as the start")
 
 
 def workings_of(found: Basins) -> Workings:

@@ -1,26 +1,31 @@
-"""Adding the attractors that a start does not reach to the list of those that it does.
+"""Completing a list of attractors, since noise can lead to every one of them.
 
-In a large network, `basins` may search only where the start leads. Noise leaves that region, so ν
-needs the other attractors too. They are found from other starts, and get the weight 0. Time and
-memory are those of sorting the two lists, beside the search itself.
+In a large network, `basins` may search only where the start leads. The other attractors are then
+found from other starts, and get the weight 0. Or it may count more attractors, or larger ones, than
+it can list. A subnetwork whose attractors can all be listed then stands in for the whole.
+
+Time and memory are those of a second search, and of sorting the two lists.
 """
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from markovbn._runtime.types import Floats, Indices, Rows
+from markovbn._runtime.limits import if_in_reach
+from markovbn._runtime.types import Floats, Indices
 from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.methods import basins
 from markovbn.attractors.result import UNLISTED, Basins, workings_of
+from markovbn.chain.plan import start_on
 from markovbn.errors import TooLargeError
+from markovbn.network.network import Network
 from markovbn.network.states import keys_of
+from markovbn.network.subnetwork import Subnetwork
 from markovbn.stats.intervals import clopper_pearson
 
 
@@ -37,71 +42,56 @@ def with_all_attractors(found: Basins) -> Basins:
     """
     scheme = workings_of(found).scheme
     if found.exact and lists_only_reached(found) and scheme and not scheme.deterministic:
-        with suppress(TooLargeError):
-            everywhere = basins(scheme.chain(), _transients=False)
-            if everywhere.complete:
-                return with_unreached(found, everywhere)
+        everywhere = if_in_reach(partial(basins, scheme.chain(), _transients=False))
+        if everywhere is not None and everywhere.complete:
+            return with_unreached(found, everywhere)
     return found
+
+
+def basins_of_part(found: Basins, part: Subnetwork) -> tuple[Basins, list[int]]:
+    """The complete basins of a subnetwork, from the start of `found`, and its nodes' positions.
+
+    A part without nodes has one attractor. A constant in place of the first node stands for it.
+    """
+    scheme, start = workings_of(found).scheme, workings_of(found).start
+    if not part:
+        return basins(Network.from_successors([0, 0])), [0]
+    if scheme is not None and len(part) < len(found.nodes):
+        own = basins(scheme.on(part).chain(), start=start_on(part, start), _transients=False)
+        if (own := with_all_attractors(own)).complete:
+            return own, part.positions
+    raise TooLargeError("the attractors are too many or too large to list")
 
 
 def with_unreached(found: Basins, other: Basins) -> Basins:
     """`found`, which `lists_only_reached`, with the further attractors that `other` lists."""
-    own, both = len(found.attractors), (found.attractors, other.attractors)
-    states = np.concatenate([_packed(each) for each in both])
-    lengths = np.concatenate([each.lengths for each in both])
-    begins = np.cumsum(lengths) - lengths
-    _, chosen, numbers = np.unique(keys_of(states[begins]), True, True)
-    offsets = np.concatenate([[0], np.cumsum(lengths[chosen])])
-    rows = np.arange(offsets[-1]) + np.repeat(begins[chosen] - offsets[:-1], lengths[chosen])
-    cycles = [np.ones(len(x), bool) if x.is_cycle is None else x.is_cycle for x in both]
-    is_cycle = np.concatenate(cycles)[chosen]
-    shares = None if is_cycle.all() else _TimeShares(both, rows)
+    both = Attractors.joined([found.attractors, other.attractors])
+    _, chosen, numbers = np.unique(keys_of(both.first_rows()), True, True)
+    count = len(found.attractors)
+    locator = _Locator(found, other, numbers[:count], numbers[count:], len(chosen))
 
     weights, intervals = np.zeros(len(chosen)), None
-    weights[numbers[:own]] = found.weights
+    weights[locator.found_numbers] = found.weights
     if found.weight_intervals is not None:
         intervals = clopper_pearson(np.zeros(len(chosen)), found.samples)
-        intervals[numbers[:own]] = found.weight_intervals
-    note = f"A second search, from other starts, adds {len(chosen) - own:,} of weight 0 to the list"
+        intervals[locator.found_numbers] = found.weight_intervals
+    note = (
+        f"A second search, from other starts, adds {len(chosen) - count:,} of weight 0 to the list"
+    )
     note += ", which then holds every attractor." if other.complete else " of attractors."
-    locator = _Locator(found, other, numbers[:own], numbers[own:], len(chosen))
-    workings = workings_of(found)
-    absorb = workings_of(other).absorb if other.complete else workings.absorb and locator.absorb
+    own = workings_of(found)
+    absorb = workings_of(other).absorb if other.complete else own.absorb and locator.absorb
     return replace(
         found,
-        attractors=Attractors(found.nodes, states[rows], offsets, shares, is_cycle),
+        attractors=both.select(chosen),
         weights=weights,
         weight_intervals=intervals,
         notes=(*found.notes, note),
-        _workings=workings._replace(
-            uncounted=not other.complete, locate=locator.locate, absorb=absorb
-        ),
+        _workings=own._replace(uncounted=not other.complete, locate=locator.locate, absorb=absorb),
     )
 
 
-def _packed(listed: Attractors) -> Rows:
-    if listed.codes.ndim == 2:
-        return listed.codes
-    return np.packbits(listed.bits(), axis=1)
-
-
-@dataclass(frozen=True)
-class _TimeShares:
-    """Each state's share of its attractor's time, solved only when it is first sliced."""
-
-    lists: tuple[Attractors, ...]
-    rows: Indices
-
-    @cached_property
-    def _shares(self) -> Floats:
-        parts = [attractor.distribution for each in self.lists for attractor in each]
-        return np.concatenate(parts)[self.rows]
-
-    def __getitem__(self, rows: slice) -> Floats:
-        return self._shares[rows]
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Locator:
     """Asks both results about a state, and gives their answer in the numbers of the joint list."""
 
@@ -120,6 +110,6 @@ class _Locator:
         return labels
 
     def absorb(self, bits: NDArray[Any]) -> Floats:
-        return np.bincount(
-            self.found_numbers, self.found.absorption_probabilities(bits), self.count
-        ).astype(np.float64)
+        probabilities = np.zeros(self.count)
+        probabilities[self.found_numbers] = self.found.absorption_probabilities(bits)
+        return probabilities

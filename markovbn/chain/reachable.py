@@ -28,6 +28,7 @@ _BATCH = 1 << 14
 _MOST_STEPS, _STEPS_A_STATE = 1 << 24, 256
 # What a transition takes in the lists, in the matrix and in its solver.
 _BYTES_PER_TRANSITION = 80
+# 2^64 over the golden ratio, which spreads consecutive keys evenly over the slots.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _TAG_BYTES = 4
 

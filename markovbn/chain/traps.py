@@ -1,8 +1,17 @@
-"""Trap spaces: subspaces that no update leaves. Sets of nodes and states are ints, by bit."""
+"""Trap spaces: subspaces that no update leaves.
+
+A subspace gives values to some nodes, and leaves the others free. It is widened to a trap space by
+freeing each node whose rules can take another value there, until there is none. No smaller trap
+space holds it, since each of those nodes must be free in any that does. A rule is looked at again
+only when one of its regulators has been freed.
+
+Sets of nodes and states are ints here, with bit i for node i.
+"""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from markovbn.chain.base import Scheme
@@ -45,6 +54,13 @@ class Traps:
                         free |= 1 << node
             woken = free ^ before
         return Subspace(free, state & ~free)
+
+    def lasting(self, values: Mapping[int, int]) -> dict[int, int]:
+        """Those of some nodes' `values` that hold each other, whatever the other nodes do."""
+        state = sum(value << node for node, value in values.items())
+        others = sum(1 << node for node in range(len(self._choices)) if node not in values)
+        free = self.around(state, others).free
+        return {node: value for node, value in values.items() if not free >> node & 1}
 
     def _find_values(self, node: int, free: int, on: int) -> int:
         """Bit v says whether a rule of `node` takes the value v in the subspace."""

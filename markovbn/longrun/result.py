@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from markovbn.longrun.exact.chain import Equilibrium
-    from markovbn.longrun.exact.reduction import ReducedEquilibrium
+    from markovbn.longrun.exact.reduced import ReducedEquilibrium
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

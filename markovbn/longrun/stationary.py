@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import replace
+from functools import partial
+from typing import Literal, TypeAlias, get_args
 
 from markovbn._runtime.checks import Seed, check_choice, check_flag, make_rng
-from markovbn._runtime.limits import DEFAULT_SECONDS, EXACT_SHARE, Limits, memory_budget
-from markovbn.attractors.result import Basins, check_basins
+from markovbn._runtime.limits import (
+    Limits,
+    advising,
+    exact_or_estimate,
+    memory_budget,
+)
+from markovbn.attractors.result import Basins
 from markovbn.chain.base import Model, Update
-from markovbn.chain.noise import Convention, PerNode, make_noise
-from markovbn.chain.schemes import as_chain, rates_and_start
+from markovbn.chain.noise import Convention, Noise, PerNode, make_noise
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.chain.start import Start
-from markovbn.errors import ConvergenceError, InputError, TooLargeError, warns_caller
+from markovbn.errors import InputError, warns_caller
 from markovbn.longrun.exact.chain import TOLERANCE
-from markovbn.longrun.exact.method import ExactMethod, within_limits
-from markovbn.longrun.exact.network import ExactSettings
-from markovbn.longrun.result import Stationary, start_note
-from markovbn.longrun.solvers.methods import METHODS
+from markovbn.longrun.exact.method import Problem, exact_long_run
+from markovbn.longrun.exact.network import Settings
+from markovbn.longrun.operators.transition import ADVICE
+from markovbn.longrun.result import Stationary
+
+Method: TypeAlias = Literal["auto", "elimination", "iteration", "eigs", "sample"]
 
 
 @warns_caller
@@ -30,7 +37,7 @@ def stationary(
     update: Update = "synchronous",
     rates: Rates = None,
     start: Start = None,
-    method: str = "auto",
+    method: Method = "auto",
     tol: float = TOLERANCE,
     time_limit: float | None = None,
     memory_limit: float | None = None,
@@ -77,6 +84,9 @@ def stationary(
         For an estimate: the steps of all runs together. By default they go on until they mix.
     seed : int or Generator, optional
         For an estimate, also one of the activities that a very large network's reduction drops.
+    basins : Basins, optional
+        The result of `markovbn.basins` for the same model, update, rates and start. It is then not
+        found again, which saves most of the time in a large network.
 
     Returns
     -------
@@ -96,37 +106,40 @@ def stationary(
     >>> s.pi.round(4), s.nu.round(4), s.weights
     (array([0.201 , 0.0598, 0.3618, 0.3775]), array([0.201, 0.799]), array([0.25, 0.75]))
     """
-    check_choice("method", method, (*METHODS, "sample"))
-    Limits.checked(time_limit, memory_limit)
+    check_choice("method", method, get_args(Method))
     check_flag("fallback", fallback)
     if steps is not None and method != "sample" and not fallback:
         raise InputError('steps applies to method="sample"; evolve gives π after a number of steps')
-    given = rates_and_start(model, update, rates, start)
-    chain = as_chain(model, update, given.rates)
-    basins = check_basins(basins, chain, given.start)
-    noise = make_noise(chain.nodes, q, convention)
-    settings = ExactSettings(method, tol, time_limit, memory_limit, seed)
-    exact = ExactMethod(chain, given.start, settings, given.notes, basins)
+    limits = Limits.checked(time_limit, memory_limit)
+    settings = Settings(method, tol, limits, seed)
+    problem = Problem.checked(model, update, rates, start, settings, basins)
+    noise = make_noise(problem.chain.nodes, q, convention)
+    may_estimate = fallback and problem.chain.scheme is not None
 
-    cause: tuple[str, ...] = ()
-    if method != "sample":
-        if not fallback or chain.scheme is None:
-            with within_limits(time_limit, memory_limit):
-                return next(exact.results([noise], time_limit))
-        seconds, began = DEFAULT_SECONDS if time_limit is None else time_limit, time.monotonic()
-        try:
-            with within_limits(EXACT_SHARE * seconds, memory_limit):
-                return next(exact.results([noise], EXACT_SHARE * seconds, fallback=True))
-        except (TooLargeError, ConvergenceError) as error:
-            cause = (f"ν is estimated by simulation, because {error.cause}.",)
-        time_limit = seconds - min(time.monotonic() - began, EXACT_SHARE * seconds)
+    def exact() -> Stationary:
+        return next(exact_long_run(problem, [noise], may_estimate))
 
+    if method == "sample":
+        with memory_budget(memory_limit):
+            return _estimate(problem, noise, steps, time_limit)
+    if not may_estimate:
+        advice = ('Use method="iteration". ' if method == "elimination" else "") + ADVICE
+        with limits.applied(), advising(advice):
+            return exact()
+    result, cause = exact_or_estimate(exact, partial(_estimate, problem, noise, steps), limits)
+    if result.exact:
+        return result
+    return replace(result, notes=(f"ν is estimated by simulation, because {cause}.", *result.notes))
+
+
+def _estimate(
+    problem: Problem, noise: Noise, steps: int | None, seconds: float | None
+) -> Stationary:
+    """ν from noisy runs, with the basins if the exact attempt has found them."""
     from markovbn.longrun.sampling.method import sampled_stationary
 
-    if chain.scheme is None:
+    if (scheme := problem.chain.scheme) is None:
         raise InputError('method="sample" needs a network; use method="auto" for a matrix')
-    with memory_budget(memory_limit):
-        result = sampled_stationary(
-            chain.scheme, noise, given.start, exact.basins, steps, make_rng(seed), time_limit
-        )
-    return replace(result, notes=(*cause, *result.notes, *given.notes, *start_note(given.start)))
+    rng = make_rng(problem.settings.seed)
+    result = sampled_stationary(scheme, noise, problem.start, problem.basins, steps, rng, seconds)
+    return replace(result, notes=(*result.notes, *problem.notes))

@@ -7,23 +7,23 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from markovbn._runtime.checks import check_number
-from markovbn._runtime.limits import Limits
+from markovbn._runtime.limits import Limits, advising
 from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.types import Floats
 from markovbn.attractors.reporting import Result
 from markovbn.attractors.result import Basins, figures_of
 from markovbn.chain.base import Model, Update
 from markovbn.chain.noise import MAX_Q, Convention, PerNode, make_noise, per_node
-from markovbn.chain.schemes import as_chain, rates_and_start
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.chain.start import Start
 from markovbn.errors import InputError
 from markovbn.longrun.exact.chain import TOLERANCE
-from markovbn.longrun.exact.method import ExactMethod, within_limits
-from markovbn.longrun.exact.network import ExactSettings
+from markovbn.longrun.exact.method import Problem, exact_long_run
+from markovbn.longrun.exact.network import Settings
+from markovbn.longrun.operators.transition import ADVICE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,13 +50,13 @@ class NoiseSweep(Result):
     """
 
     basins: Basins
-    q: NDArray[np.float64]
+    q: Floats
     convention: Convention
-    nu: NDArray[np.float64]
-    entropy: NDArray[np.float64]
-    sigma: NDArray[np.float64]
-    total_variation: NDArray[np.float64]
-    error: NDArray[np.float64]
+    nu: Floats
+    entropy: Floats
+    sigma: Floats
+    total_variation: Floats
+    error: Floats
     methods: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -71,7 +71,7 @@ class NoiseSweep(Result):
         return self.entropy
 
     @property
-    def weights(self) -> NDArray[np.float64]:
+    def weights(self) -> Floats:
         """w, which does not depend on q."""
         return self.basins.weights
 
@@ -121,6 +121,7 @@ def noise_sweep(
     tol: float = TOLERANCE,
     time_limit: float | None = None,
     memory_limit: float | None = None,
+    basins: Basins | None = None,
 ) -> NoiseSweep:
     """ν at several noise levels. The basins and the tables for T are made once.
 
@@ -132,7 +133,7 @@ def noise_sweep(
     scale : mapping or sequence, optional
         A factor from 0 to 1 on each node's q. A node that a mapping leaves out has the factor 1,
         so ``dict.fromkeys(net.inputs, 0)`` leaves the inputs alone.
-    convention, update, rates, start, tol, time_limit, memory_limit
+    convention, update, rates, start, tol, time_limit, memory_limit, basins
         As for `stationary`.
 
     Examples
@@ -142,21 +143,19 @@ def noise_sweep(
     >>> mb.noise_sweep(net, [1e-9, 0.1, 0.5]).nu[:, 0].round(4)
     array([0.2  , 0.201, 0.25 ])
     """
-    Limits.checked(time_limit, memory_limit)
-    rates, start, notes = rates_and_start(model, update, rates, start)
-    chain = as_chain(model, update, rates)
+    limits = Limits.checked(time_limit, memory_limit)
+    problem = Problem.checked(model, update, rates, start, Settings("auto", tol, limits), basins)
     given = q.tolist() if isinstance(q, np.ndarray) else q
     if not isinstance(given, Iterable) or isinstance(given, str | Mapping):
         raise InputError(f"q must be a list of noise levels, not {q!r}")
     levels = [check_number("a level of q", level, 0, MAX_Q) for level in given]
     if not levels:
         raise InputError("q must have at least one noise level")
-    factors = per_node("scale", chain.nodes, scale, most=1, default=1)
-    noises = [make_noise(chain.nodes, level * factors, convention) for level in levels]
-    exact = ExactMethod(chain, start, ExactSettings("auto", tol, time_limit, memory_limit), notes)
+    factors = per_node("scale", problem.chain.nodes, scale, most=1, default=1)
+    noises = [make_noise(problem.chain.nodes, level * factors, convention) for level in levels]
     columns: dict[str, list[Any]] = {name: [] for name in (*_SUMMARIES, "nu", "method", "notes")}
-    with within_limits(time_limit, memory_limit), checkpoints("levels", len(levels)) as advance:
-        for result in exact.results(noises, time_limit):
+    with limits.applied(), advising(ADVICE), checkpoints("levels", len(levels)) as advance:
+        for result in exact_long_run(problem, noises):
             for name, column in columns.items():
                 column.append(getattr(result, name))
             advance(1)

@@ -30,7 +30,7 @@ from markovbn.chain.schemes import as_chain, rates_and_start
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.errors import TooLargeError
 from markovbn.longrun.limit.dynamics import added_up
-from markovbn.longrun.limit.reduction import Recurrent, dynamics_of_matrix, dynamics_of_part
+from markovbn.longrun.limit.reduction import dynamics_of_matrix, dynamics_of_part
 from markovbn.longrun.result import chosen_attractors
 from markovbn.network.states import keys_of, look_up
 from markovbn.stats.intervals import clopper_pearson
@@ -209,11 +209,10 @@ def single_flips(chain: Chain, found: Basins, sources: Indices) -> Iterator[Rout
         yield sources, np.full(len(sources), node), sources, np.ones(len(sources))
     if not len(nodes) or not len(sources):
         return
-    recurrent = Recurrent.of(found.attractors, scheme)
     if scheme is None or core is None:
-        dynamics = dynamics_of_matrix(chain, recurrent)
+        dynamics = dynamics_of_matrix(chain, found.attractors)
     else:
-        dynamics = dynamics_of_part(scheme, core, recurrent, found.complete)
+        dynamics = dynamics_of_part(scheme, core, found.attractors, found.complete)
     number = np.append(dynamics.numbers.argsort(), -1)
     rest = dynamics.rest._replace(sources=number[dynamics.rest.sources])
     rest = rest.only(np.isin(rest.sources, sources))
@@ -232,7 +231,7 @@ def sampled_flips(
     It runs without noise until it is proved to be on an attractor.
     """
     settler, deadline = RandomSettler(scheme, rng), limits.current_deadline()
-    firsts, n = Recurrent.of(found.attractors, scheme).states, len(found.nodes)
+    firsts, n = found.attractors.first_rows(), len(found.nodes)
     for source in sources:
         attractor = found.attractors[source]
         for nodes in np.array_split(np.arange(n), min(n, math.ceil(n * samples / _BATCH))):

@@ -1,9 +1,11 @@
 """The closed classes of any chain, and the linear systems of its transient states.
 
+The closed classes, or attractors, are the strong components that no edge leaves. With Q the part of
+T among the other states, mass x visits those x (I - Q)⁻¹ times before it is absorbed. That system
+is block triangular in the order of the strong components, and is solved block by block.
+
 Time and memory are linear in the chain's transitions, apart from the solves inside large strong
 components. Nothing has the size states × attractors.
-
-What a result keeps of a solved chain, for the questions that come later.
 """
 
 from __future__ import annotations
@@ -20,6 +22,7 @@ from markovbn._runtime.limits import if_in_reach
 from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.types import Floats, Rows
 from markovbn.attractors import kernels
+from markovbn.attractors.attractor import Attractors, TimeShares
 from markovbn.attractors.kernels import SEVERAL, Counts
 from markovbn.chain.base import Chain, graph_of, require_graph
 from markovbn.chain.reachable import explore
@@ -30,9 +33,14 @@ from markovbn.linalg.gth import EPS
 from markovbn.linalg.sparse import sum_by
 from markovbn.network.states import bits_to_index
 
+# The labels, orders and vectors that a solve keeps for each vertex.
 _BYTES_PER_VERTEX = 100
+# Rounding loses far less than this, so more shows that a solve has failed.
 _MAX_LOST_MASS = 1e-9
+# Four words of attractors at a time, which bounds the wait after Ctrl-C.
 _SINKS_PER_CALL = 256
+# A search through this many states takes some milliseconds, so it can be tried for many starts.
+MAX_STATES = 1 << 12
 
 
 class Absorption:
@@ -90,6 +98,12 @@ class Absorption:
         self.states = self._vertices[self._vertices < size]
         self.offsets = np.searchsorted(self.closed[self.states], np.arange(self.count + 1))
         self._distribution: tuple[Floats, float] | None = None
+
+    def attractors(self, shares: TimeShares) -> Attractors:
+        """The list of attractors. `shares` stands for `distribution`, which it may put off."""
+        shares_if_needed = None if self.is_cycle.all() else shares
+        nodes = self.chain.nodes
+        return Attractors(nodes, self.states, self.offsets, shares_if_needed, self.is_cycle)
 
     def left(self, mass: Floats, leak: float = 0.0) -> tuple[Floats, float]:
         """The expected visits ``mass (I - Q)⁻¹`` to transient states, and the arrivals at others.
@@ -248,9 +262,6 @@ class Outcomes:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_absorption": None}
-
-
-MAX_STATES = 1 << 12
 
 
 class Listed(NamedTuple):

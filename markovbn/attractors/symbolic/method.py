@@ -94,7 +94,12 @@ def symbolic_basins(
         method="symbolic",
         notes=tuple(_notes(own, whole, unlisted, transients)),
         _workings=Workings(
-            SettlingLocator(net, attractors), None, unlisted, whole is None, activity
+            SettlingLocator(net, attractors),
+            None,
+            unlisted,
+            whole is None,
+            activity,
+            transients and (bool(own.failure) or _untimed(whole)),
         ),
     )
 

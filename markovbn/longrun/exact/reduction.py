@@ -1,317 +1,155 @@
-"""ν of a network from its reduction: plan the chains, solve them, put them together, and check.
+"""The reduction for ν: its rules for pruning, and for combining the chains that are left.
 
-What a reduced result keeps. It solves larger chains only when a question needs them.
+A subnetwork decides the basin if no two attractors are the same on its nodes. So, with the list of
+attractors at hand, all is dropped that is not needed to tell them apart. Unconnected parts of the
+rest are independent under synchronous updating with flips "after", and their masses multiply. An
+input that never flips mixes its two conditions by its start. docs/reduction.md has the proofs.
 
-h(ν) and the distances from w, for a network beside inputs that nothing in it reads.
-
-Such an input is independent of the rest. It splits each share of w by the probability p with which
-it starts on. It splits each share of ν in the same way if it never flips, and else in half. So the
-measures of the whole follow from those of the rest, without a list of its attractors.
+Each distinct subnetwork that the conditions lead to is looked at once. That takes a few sorts of
+its attractors' states, and time linear in its arrows for each of its loops.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from markovbn._runtime.progress import checkpoints
-from markovbn._runtime.types import Floats
-from markovbn.attractors.methods import basins
-from markovbn.attractors.reporting import Activities, activities_of
-from markovbn.attractors.result import Basins
-from markovbn.attractors.unreached import with_all_attractors
-from markovbn.chain.noise import Noise
-from markovbn.chain.schemes import as_chain
+from markovbn._runtime.limits import require_memory
+from markovbn._runtime.types import Floats, Indices
+from markovbn.attractors.attractor import Attractors
+from markovbn.chain.plan import Plan, Split, lone_input, route, values_of
 from markovbn.errors import TooLargeError
-from markovbn.linalg.gth import EPS
-from markovbn.longrun.exact.activity import exact_activities, with_estimates
-from markovbn.longrun.exact.chain import Equilibrium, ExactChain, checked_error
-from markovbn.longrun.exact.network import LARGE_WORK, NoisyNetwork
-from markovbn.longrun.exact.tree import (
-    AttractorTable,
-    BasinPlanner,
-    Planner,
-    Reduced,
-    SideBySide,
-    Subchain,
-    basin_shares,
-    deciding_part,
-)
-from markovbn.longrun.operators.noisy import NoisyChain
-from markovbn.network.network import Network
+from markovbn.longrun.exact.network import NoisyNetwork, NoisyPlanner, Subchain
 from markovbn.network.subnetwork import Subnetwork
-from markovbn.stats import measures
+from markovbn.stats.measures import entropy, total_variation
 
-_PROBES = 256
-
-
-def is_worth_reducing(network: NoisyNetwork) -> bool:
-    """False if the whole chain may fit, and a solver was named or the wiring is one loop."""
-    whole = network.whole
-    if not network.fits_whole:
-        return True
-    if network.settings.method != "auto":
-        return False
-    if network.held(whole) or network.unread(whole):
-        return True
-    inner = whole.rules.keys() - whole.inputs
-    return len(whole.core()) < len(whole) or any(
-        len(whole.upstream([node])) < len(whole) for node in inner
-    )
-
-
-def refuse_if_hopeless(network: NoisyNetwork) -> None:
-    """Refuse, before the basins are sought, if a few sampled attractors need too large a chain."""
-    if not network.scheme.deterministic or network.work(_without_free(network)) <= LARGE_WORK:
-        return
-    planner = BasinPlanner(network)
-    with suppress(TooLargeError):
-        seen = basins(
-            network.scheme.chain(), method="sample", samples=_PROBES, seed=0, _transients=False
-        )
-        planner.tree(network.whole, _table(seen, network.whole))
-    for chain in _largest_first(planner.needed)[:1]:
-        with _reduced_from(network, chain):
-            chain.exact_chain(network.settings.tol)
-
-
-def reduced_equilibria(network: NoisyNetwork, found: Basins) -> list[ReducedEquilibrium]:
-    """The long run under each noise, for the network whose exact basins were `found`."""
-    if len(network.quiet) == len(network.whole):
-        return _without_noise(network, found)
-    part, census = _census(network, found)
-    planner, table = BasinPlanner(network), _table(census, part)
-    tree = planner.tree(part, table)
-
-    chains, factors = _largest_first(planner.needed), max(tree.factors, 1)
-    by_phase = factors > 1 and network.scheme.deterministic
-    with checkpoints("chains", len(chains)) as advance:
-        for chain in chains:
-            with _reduced_from(network, chain):
-                chain.solve(network.settings.tol / factors, by_phase)
-            advance(1)
-
-    nus = listed = basin_shares(tree, table, by_phase)
-    free = [] if census is found else network.free(network.whole.core())
-    on = [np.array([*map(share, free)]) for share in (network.start_share_on, network.share_on)]
-    if census is not found:
-        tree = SideBySide(len(network.whole), (tree, *map(planner.lone, free)))
-        listed = basin_shares(tree, _table(found, network.whole), by_phase)
-
-    results, rounding = [], EPS * len(network.whole)
-    for level in range(len(network.noises)):
-        solved = [chain.equilibria[level] for chain in chains]
-        nu, own = (shares[min(level, len(shares) - 1)] for shares in (nus, listed))
-        error = factors * max((each.error for each in solved), default=0.0) + rounding
-        results.append(
-            ReducedEquilibrium(
-                network=network,
-                level=level,
-                basins=found,
-                tree=tree,
-                subchains=planner.subchains,
-                nu=np.minimum(own, 1),
-                solved_by=solved[0].solved_by if solved else "reduction",
-                error=checked_error(error, nu, network.settings.tol),
-                classes=tree.classes,
-                products=sum(each.products for each in solved),
-                measures={} if census is found else measures_with_inputs(census.weights, nu, *on),
-            )
-        )
-    return results
-
-
-def _without_noise(network: NoisyNetwork, found: Basins) -> list[ReducedEquilibrium]:
-    """ν is w."""
-    same = {"entropy": found.entropy, "total_variation": 0.0, "sigma": 0.0}
-    result = ReducedEquilibrium(
-        network=network,
-        level=0,
-        basins=found,
-        tree=None,
-        subchains={},
-        nu=found.weights,
-        solved_by="absorption",
-        error=found.error + 8 * EPS,
-        classes=None if found.n_attractors_interval else found.n_attractors,
-        products=0,
-        measures=same,
-    )
-    return [replace(result, level=level) for level in range(len(network.noises))]
-
-
-def _census(network: NoisyNetwork, found: Basins) -> tuple[Subnetwork, Basins]:
-    """A subnetwork and a full list of its attractors, which stand for those of the whole."""
-    if found.complete:
-        return network.whole, found
-    part = _without_free(network)
-    if not part:
-        return part, basins(Network.from_successors([0, 0]))
-    if len(part) < len(network.whole):
-        chain = network.scheme.on(part).chain()
-        census = with_all_attractors(basins(chain, start=network.start_on(part), _transients=False))
-        if census.complete:
-            return part, census
-    raise TooLargeError("the attractors are too many or too large to list")
-
-
-def _without_free(network: NoisyNetwork) -> Subnetwork:
-    core = network.whole.core()
-    return core.given(dict.fromkeys(network.free(core), 0))
-
-
-def _table(found: Basins, part: Subnetwork) -> AttractorTable:
-    return AttractorTable.of(found.attractors, part.positions or [0], len(part.names))
-
-
-def _largest_first(chains: Iterable[Subchain]) -> list[Subchain]:
-    """So that a chain that does not fit is refused before any other is solved."""
-    return sorted(chains, key=lambda chain: -len(chain.part))
-
-
-@contextmanager
-def _reduced_from(network: NoisyNetwork, chain: Subchain) -> Iterator[None]:
-    """Say in a refusal why it speaks of fewer nodes than the network has."""
-    try:
-        yield
-    except TooLargeError as error:
-        if len(chain.part) == (n := len(network.whole)):
-            raise
-        kept = f"the reduction keeps {len(chain.part)} of the {n} nodes in one chain"
-        raise type(error)(f"{kept}, and {error}") from None
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class ReducedEquilibrium:
-    """The whole network's `Equilibrium`, of which only ν has been found so far.
-
-    Attributes
-    ----------
-    network : NoisyNetwork
-    level : int
-        Which of its noises this is for.
-    basins : Basins
-    tree : Reduced or None
-        The chains that gave ν. None if no node flips.
-    subchains : dict
-        All chains made so far.
-    nu, solved_by, error, classes, products
-        As in `Equilibrium`.
-    measures : dict
-        The entropy and the distances from w, if `nu` lists only some of the attractors.
-    """
-
-    network: NoisyNetwork
-    level: int
-    basins: Basins
-    tree: Reduced | None
-    subchains: dict[Any, Subchain]
-    nu: Floats
-    solved_by: str
-    error: float
-    classes: int | None
-    products: int
-    measures: dict[str, float]
-
-    @property
-    def noise(self) -> Noise:
-        return self.network.noises[self.level]
-
-    @property
-    def tol(self) -> float:
-        return self.network.settings.tol
-
-    @property
-    def method(self) -> str:
-        return self.network.settings.method
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """What a reader must know that does not hold of a chain that was solved whole."""
-        notes = []
-        if not self.basins.complete:
-            notes.append(
-                "ν is given for the listed attractors. Its entropy and its distances from w cover "
-                "every attractor."
-            )
-        if self.tree is not None and not self.network.fits_whole:
-            notes.append(
-                "ν is exact for the whole network, from its reduction. A node's activity is "
-                "estimated if too many nodes feed it, and then has an interval."
-            )
-        return tuple(notes)
-
-    @cached_property
-    def deciding(self) -> Equilibrium:
-        """The smallest chain whose state decides the basin."""
-        if not self.basins.complete:
-            count = self.basins.n_attractors
-            raise TooLargeError(
-                f"this needs a list of all {count:,} attractors", advice="Fix some nodes."
-            )
-        n = len(self.basins.nodes)
-        table = AttractorTable.of(self.basins.attractors, range(n), n)
-        if not (part := deciding_part(self.network.whole, table)):
-            # There is one attractor, as there is for a constant.
-            constant = ExactChain(as_chain(Network.from_successors([0, 0])), None, "auto", self.tol)
-            return constant.equilibrium(Noise(np.zeros(1), "after"))
-        chain = self._solved(part)
-        return replace(chain.equilibria[self.level], _order=chain.labels(table.firsts()))
-
-    def noisy_chain(self) -> NoisyChain:
-        return self._whole.noisy_chain()
-
-    def noisy_mass(self) -> Floats:
-        return self._whole.noisy_mass()
-
-    def pi(self) -> Floats:
-        return self._whole.pi()
-
-    def activities(self) -> Activities:
-        """The probability that each node is on, and the intervals if some are estimated."""
-        if self.tree is None:
-            return activities_of(self.basins)
-        with self.network.settings.limits():
-            exact = exact_activities(self.network, self.subchains, self.tree.activity)
-        if not np.isnan(exact).any():
-            return Activities(exact)
-        with self.network.settings.limits():
-            return with_estimates(self.network, self.subchains, exact)
-
-    @property
-    def _whole(self) -> Equilibrium:
-        return self._solved(self.network.whole).equilibria[self.level]
-
-    def _solved(self, part: Subnetwork) -> Subchain:
-        chain, n = Planner(self.network, self.subchains).subchain(part), len(self.network.whole)
-        try:
-            with self.network.settings.limits():
-                chain.solve()
-        except TooLargeError as error:
-            nodes = f"all {n}" if len(part) == n else f"{len(part)} of the {n}"
-            raise TooLargeError(
-                f"unlike ν, this needs one chain of {nodes} nodes, and {error.cause}",
-                advice="Fix some nodes.",
-            ) from None
-        return chain
-
-
+# The sorts and the shares take about this much for each state of an attractor, beside its row.
+_BYTES_PER_STATE = 64
 # The most distinct ratios of w to ν in each half of a product. They take about 300 MB.
 _MOST_RATIOS = 1 << 22
+
+
+class BasinPlanner(NoisyPlanner[Attractors]):
+    """Makes the plan for ν. Of each subnetwork it knows the attractors, one for each of its own."""
+
+    def factors(self, net: Subnetwork, known: Attractors) -> list[Plan[Subchain]]:
+        part, _ = self.network.simplified(net, lambda rest: deciding_part(rest, known))
+        unread = self.network.unread(part)
+        part = part.given(dict.fromkeys(unread, 0))
+        if unread:
+            known = _distinct_on(known, part.positions)
+        pieces = self._independent(part, known) if part else []
+        return [*(self.split(*piece) for piece in pieces), *map(lone_input, unread)]
+
+    def branch(self, part: Subnetwork, node: int, value: int, known: Attractors) -> Plan[Subchain]:
+        agreeing = np.flatnonzero(values_of(known.first_rows(), node) == value)
+        return super().branch(part, node, value, known.select(agreeing))
+
+    def _independent(
+        self, part: Subnetwork, attractors: Attractors
+    ) -> list[tuple[Subnetwork, Attractors]]:
+        """The pieces of `part` whose masses multiply, each with its attractors."""
+        network = self.network
+        if not network.independent_parts or network.is_small(part):
+            return [(part, attractors)]
+        # Nodes that never flip can keep a phase for ever, so the parts with such nodes are one.
+        keeping = network.quiet.difference(network.held(part))
+        pieces = [piece for piece in part.parts() if keeping.isdisjoint(piece.rules)]
+        if rest := set(part.rules).difference(*(piece.rules for piece in pieces)):
+            pieces.append(part.upstream(rest))
+        if len(pieces) == 1:
+            return [(part, attractors)]
+        lists = [_distinct_on(attractors, piece.positions) for piece in pieces]
+        # Phases are kept only for cycles, so other attractors must have none that pair up.
+        if not network.scheme.deterministic and math.prod(map(len, lists)) < len(attractors):
+            return [(part, attractors)]
+        return list(zip(pieces, lists, strict=True))
+
+
+def for_planning(attractors: Attractors) -> Attractors:
+    """`attractors` with their states packed, if there is the memory to sort them."""
+    count, n = len(attractors.codes), len(attractors.nodes)
+    task = f"sorting the {count:,} states of the attractors"
+    require_memory(count * (_BYTES_PER_STATE + 16 * -(-n // 64)), task)
+    return replace(attractors, codes=attractors.rows())
+
+
+def deciding_part(part: Subnetwork, attractors: Attractors) -> Subnetwork:
+    """A least subnetwork that tells the attractors apart, so that its state decides the basin."""
+    if len(attractors) <= 1:
+        return part.upstream(())
+    part = part.core()
+    needed = set(part.inputs)
+    for node in part.positions:
+        if node in part.rules and node not in needed:
+            rest = part.upstream(part.rules.keys() - part.downstream([node])).core()
+            if np.diff(np.sort(_restrictions(attractors, rest.positions))).all():
+                part = rest
+            else:
+                needed.update(part.upstream([node]).rules)
+    return part
+
+
+def _distinct_on(attractors: Attractors, nodes: Sequence[int]) -> Attractors:
+    """One attractor for each restriction to the subnetwork of `nodes`."""
+    _, firsts = np.unique(_restrictions(attractors, nodes), return_index=True)
+    return attractors.select(np.sort(firsts))
+
+
+def _restrictions(attractors: Attractors, nodes: Sequence[int]) -> Indices:
+    """A number for each attractor, which those share that are the same on a subnetwork.
+
+    An attractor restricted to a subnetwork is an attractor of that subnetwork. So two restrictions
+    are either equal or disjoint, and the least state of each, in any order of states, tells which.
+    The states are ranked by one sort for every 64 nodes.
+    """
+    mask = np.packbits(np.isin(np.arange(len(attractors.nodes)), nodes))
+    used = np.flatnonzero(mask)
+    words = np.zeros((len(attractors.codes), len(used) + -len(used) % 8), np.uint8)
+    words[:, : len(used)] = attractors.codes[:, used] & mask[used]
+    ranks = np.zeros(len(words), np.int64)
+    for number, word in enumerate(words.view(np.uint64).T):
+        own = np.unique(word, return_inverse=True)[1]
+        ranks = np.unique(ranks * len(own) + own, return_inverse=True)[1] if number else own
+    return np.minimum.reduceat(ranks, attractors.offsets[:-1])
+
+
+def basin_shares(
+    network: NoisyNetwork, plan: Plan[Subchain], attractors: Attractors, by_phase: bool
+) -> Floats:
+    """ν of each attractor under each noise, once the leaves of `plan` are solved.
+
+    Cycles of independent parts pair up in several ways, and each way is an attractor. So `by_phase`
+    multiplies the masses that are in step with each state, and sums them over one common period.
+    """
+    states = attractors.rows() if by_phase else attractors.first_rows()
+    mass, periods = np.ones((len(network.noises), len(states))), np.ones(len(states), np.int64)
+    for step, rows in route(plan, states):
+        if isinstance(step, Split):
+            on = network.share_on(step.node)
+            mass[:, rows] *= np.where(values_of(states, step.node, rows), on, 1 - on)
+        else:
+            own, own_periods = step.shares(states[rows])
+            mass[:, rows] *= own
+            periods[rows] = np.lcm(periods[rows], own_periods)
+    if not by_phase or not len(states):
+        return mass
+    firsts = attractors.offsets[:-1]
+    return np.add.reduceat(mass, firsts, axis=1) / (attractors.lengths // periods[firsts])
 
 
 def measures_with_inputs(
     weights: Floats, nu: Floats, starts_on: Floats, stays_on: Floats
 ) -> dict[str, float]:
-    """The fields of `Stationary`, from w and ν of the rest and from each input's two probabilities.
+    """h(ν) and the distances from w, for a network beside inputs that nothing in it reads.
 
-    An input is on with the probability `starts_on` at the start, and `stays_on` in the long run.
+    Such an input is independent of the rest. It splits each share of w by the probability
+    `starts_on` that it starts on, and each share of ν by the probability `stays_on` that it is on
+    in the long run. So the measures of the whole follow from `weights` and `nu` of the rest,
+    without a list of its attractors.
     """
     from scipy.special import entr
 
@@ -321,13 +159,13 @@ def measures_with_inputs(
     squares -= math.expm1(of_nu - of_w) * np.sum(weights**2)
     scale = math.ldexp(math.exp(of_w / 2) / len(weights), -len(starts_on))
     return {
-        "entropy": measures.entropy(nu) + float((entr(stays_on) + entr(1 - stays_on)).sum()),
-        "total_variation": _total_variation(weights, nu, starts_on[starts_on != stays_on]),
+        "entropy": entropy(nu) + float((entr(stays_on) + entr(1 - stays_on)).sum()),
+        "total_variation": _distance_with_inputs(weights, nu, starts_on[starts_on != stays_on]),
         "sigma": math.sqrt(squares) * scale,
     }
 
 
-def _total_variation(weights: Floats, nu: Floats, starts_on: Floats) -> float:
+def _distance_with_inputs(weights: Floats, nu: Floats, starts_on: Floats) -> float:
     """Σ max(ν - w, 0) with inputs that start on with these probabilities and end uniform.
 
     Inputs with equal probabilities count only by how many are on. The groups are multiplied out in
@@ -337,7 +175,7 @@ def _total_variation(weights: Floats, nu: Floats, starts_on: Floats) -> float:
     from scipy.stats import binom
 
     if not len(starts_on):
-        return measures.total_variation(weights, nu)
+        return total_variation(weights, nu)
     halves = [np.array([weights, nu]), np.ones((2, 1))]
     groups = np.unique(np.minimum(starts_on, 1 - starts_on), return_counts=True)
     for on, count in zip(*groups, strict=True):

@@ -1,9 +1,8 @@
 """What the limit needs of a noise-free chain: where it takes mass that lies on a few states.
 
-Following states of a synchronous network to attractors that are known, at any size.
-
-Time is the states' transient times the size of the rules, over 64. Memory is the attractors. A
-small network that is asked about most of its states is tabulated instead, in 12 bytes a state.
+`Dynamics` is that interface, and needs no state space. The deterministic kind, which is here,
+follows each state to attractors that are known. Its time is the states' transient times the size
+of the rules, over 64, and its memory that of the attractors. The random kind is in `stochastic`.
 """
 
 from __future__ import annotations
@@ -11,7 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -19,16 +18,22 @@ from scipy.sparse import csr_array
 from markovbn._runtime.limits import available_memory, current_deadline
 from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.types import Floats, Indices, Mask, Rows
-from markovbn.attractors.sampling.settlers import MAX_WINDOW, CycleSettler
-from markovbn.chain.program import compile_rules
+from markovbn.attractors.sampling.settlers import MAX_WINDOW
+from markovbn.chain.base import Scheme
 from markovbn.chain.reachable import StateTable
 from markovbn.chain.schemes.synchronous import SynchronousChain
-from markovbn.chain.walking.kernels import advance
+from markovbn.chain.walking.cycles import find_cycles
+from markovbn.chain.walking.walker import Walker
 from markovbn.errors import ConvergenceError
-from markovbn.network.network import Network, regulators_of, rules_of
-from markovbn.network.states import indices_of, to_rows, to_words
+from markovbn.network.states import indices_of
 
+# Below this a product of two or three coefficients could underflow unnoticed.
 _LEAST = 1e-300
+# States are looked up among the attractors after this many steps, which outlast most transients of
+# published models, and then after twice as many each time, up to the second number.
+_FIRST_STEPS, _MOST_STEPS = 16, 1 << 10
+# A network that is asked about most of its states is tabulated, in up to 3 GB while that is done.
+_MOST_TABULATED = 26
 
 
 class Mass(NamedTuple):
@@ -140,20 +145,18 @@ def out_of_range() -> ConvergenceError:
     )
 
 
-# States are looked up among the attractors after this many steps, and ever more rarely.
-_FIRST_STEPS, _MOST_STEPS = 16, 1 << 10
-_MOST_TABULATED = 26
-
-
 class DeterministicDynamics(Dynamics):
     """Each state has one successor."""
 
     batch = 1 << 14
 
-    def __init__(self, net: Network, cycles: Rows, lengths: Indices) -> None:
-        """`cycles` holds the states of every attractor in turn, some perhaps several times."""
-        self.n, self._net, self._asked = len(net.nodes), net, 0
-        self._program = compile_rules(self.n, zip(rules_of(net), regulators_of(net), strict=True))
+    def __init__(self, scheme: Scheme, cycles: Rows, lengths: Indices, complete: bool) -> None:
+        """`cycles` holds the states of attractors in turn, some perhaps several times.
+
+        Unless they are `complete`, `ends` gives -1 for the attractors that are not among them.
+        """
+        self._walker, self._complete, self._asked = Walker(scheme), complete, 0
+        self.n = self._walker.n
         self._recurrent = StateTable(self.n)
         found = self._recurrent.add(cycles)
         firsts = np.minimum.reduceat(found, np.cumsum(lengths) - lengths)
@@ -165,57 +168,45 @@ class DeterministicDynamics(Dynamics):
         self.rest = Mass(self._attractor, self._recurrent.states(slice(None)), shares)
 
     def step(self, mass: Mass) -> Mass:
-        return mass._replace(states=self._advanced(mass.states, 1))
+        return mass._replace(states=self._walker.advance(mass.states, 1))
 
     def visit(self, mass: Mass, record: Recorder) -> None:
         while len(mass.states):
             mass = self.step(record(mass.only(self._recurrent.find(mass.states) < 0)))
 
     def ends(self, mass: Mass) -> tuple[Indices, Indices, Floats]:
+        if not self._complete:
+            return mass.sources, self._cycles_reached(mass.states), mass.weights
         self._asked += len(mass.states)
         if self._asked > 1 << self.n >> 1 and self._table is not None:
             return mass.sources, self._table[indices_of(mass.states, self.n)], mass.weights
         states, steps = mass.states, _FIRST_STEPS
         targets, pending = np.empty(len(states), np.int64), np.arange(len(states))
         while len(pending):
-            states = self._advanced(states, steps)
+            states = self._walker.advance(states, steps)
             found = self._recurrent.find(states)
             targets[pending] = self._attractor[found]
             states, pending = states[found < 0], pending[found < 0]
             steps = min(2 * steps, _MOST_STEPS)
         return mass.sources, targets, mass.weights
 
+    def _cycles_reached(self, states: Rows) -> Indices:
+        """Close each state's cycle, since it may never come to one that is known."""
+        deadline = current_deadline()
+        longest = max(MAX_WINDOW, int(np.bincount(self._attractor).max()))
+        ends = find_cycles(self._walker, states, deadline.end, longest=longest, timed=False)
+        deadline.require(task="following the flips")
+        found = self._recurrent.find(ends.states)
+        return np.where(found < 0, -1, self._attractor[found])
+
     @cached_property
     def _table(self) -> Indices | None:
-        """The attractor of every state, if there is room for it."""
+        """The attractor of every state, if that fits in memory."""
         if self.n > _MOST_TABULATED or 48 << self.n > available_memory():
             return None
-        ahead, labels = SynchronousChain(self._net).successors, np.full(1 << self.n, -1, np.int32)
+        ahead = cast(SynchronousChain, self._walker.scheme.chain()).successors
+        labels = np.full(1 << self.n, -1, np.int32)
         labels[indices_of(self.rest.states, self.n)] = self._attractor
         while (labels := labels[ahead]).min() < 0:
             ahead = ahead[ahead]
         return labels
-
-    def _advanced(self, states: Rows, steps: int) -> Rows:
-        code, tables = self._program[:2]
-        moved, deadline = np.empty(states.shape, np.uint8), current_deadline()
-        for first in range(0, len(states), self.batch):
-            deadline.require(task="following the flips")
-            some = states[first : first + self.batch]
-            rows = self._program.workspace(-(-len(some) // 64))
-            rows[1 : 1 + self.n] = to_words(some, self.n)
-            advance.for_steps(steps * len(code) * rows.shape[1])(code, tables, rows, self.n, steps)
-            moved[first : first + self.batch] = to_rows(rows[1 : 1 + self.n], len(some))
-        return moved
-
-
-class PartlyListedDynamics(DeterministicDynamics):
-    """Only some attractors are known, so `ends` closes each cycle. It gives -1 for the others."""
-
-    def ends(self, mass: Mass) -> tuple[Indices, Indices, Floats]:
-        deadline = current_deadline()
-        longest = max(MAX_WINDOW, int(np.bincount(self._attractor).max()))
-        ends = CycleSettler(self._net, longest).settle(mass.states, deadline.end, timed=False)
-        deadline.require(task="following the flips")
-        found = self._recurrent.find(ends.states)
-        return mass.sources, np.where(found < 0, -1, self._attractor[found]), mass.weights

@@ -1,4 +1,6 @@
-"""The hierarchy of time scales: clusters of attractors, merged in the order of their exits.
+"""The leading term of each attractor's ν, from the hierarchy of time scales in one chain.
+
+Attractors are merged into clusters in the order of their exits, the likeliest first.
 
 Within a cluster, attractor a has the mass c q^k. A cluster is left at a rate r q^e, where e is the
 first order at which anything leaves it, and its exits of that order make a row of the *jump chain*.
@@ -8,8 +10,6 @@ Gan and Cameron (2017) describe this hierarchy for chains whose rates are all gi
 
 No power of q is ever evaluated and nothing is subtracted. Each order takes one `FlipSearch` and
 one sparse solve on the clusters.
-
-The leading term of each attractor's ν in one chain that is not reduced any further.
 """
 
 from __future__ import annotations
@@ -31,6 +31,9 @@ from markovbn.linalg.gth import EPS
 from markovbn.linalg.sparse import sum_by
 from markovbn.longrun.limit.dynamics import Dynamics, Mass, in_range
 from markovbn.longrun.limit.search import Barriers, FlipSearch
+
+# The orders of the vanishing attractors may take this share of the time left, by convention.
+_SHARE_FOR_ORDERS = 0.5
 
 
 class Hierarchy:
@@ -151,10 +154,6 @@ class Hierarchy:
         kept = ~np.isin(rates.row, members)
         entries = rates.row[kept], head[rates.col[kept]]
         self._rates = csr_array((rates.data[kept], entries), shape=rates.shape)
-
-
-# The orders of the vanishing attractors may take this share of the time left.
-_SHARE_FOR_ORDERS = 0.5
 
 
 class Terms(NamedTuple):

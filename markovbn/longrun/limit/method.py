@@ -1,42 +1,49 @@
-"""`stationary_limit`, which checks its arguments, finds the basins and reports.
+"""`stationary_limit`: the limit of ν as the noise vanishes.
 
-The result of `markovbn.stationary_limit`.
+Under rare noise the chain rests on attractors, and a flip takes it from one to another. So the
+limit needs the list of attractors and the ends of their flips, but no state space. It is found in
+the same steps as ν: `reduction` cuts the network into chains, `hierarchy` solves each, and the
+error is checked here.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from markovbn._runtime.checks import check_number
-from markovbn._runtime.limits import Limits, require_memory
-from markovbn._runtime.types import Floats
+from markovbn._runtime.limits import Limits, advising, require_memory
+from markovbn._runtime.types import Floats, Indices
+from markovbn.attractors.attractor import Attractors, spell
 from markovbn.attractors.methods import basins as find_basins
-from markovbn.attractors.reporting import Activities
-from markovbn.attractors.result import Basins, check_basins
-from markovbn.attractors.unreached import with_all_attractors
+from markovbn.attractors.reporting import Activities, activities_of
+from markovbn.attractors.result import Basins, workings_of
+from markovbn.attractors.sampling.method import sampled_basins
+from markovbn.attractors.unreached import basins_of_part, with_all_attractors
 from markovbn.chain.base import Model, Update
 from markovbn.chain.noise import Convention, Noise, PerNode, make_noise, per_node
-from markovbn.chain.schemes import as_chain, rates_and_start
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.chain.start import Start
-from markovbn.errors import ConvergenceError, InputError, TooLargeError
+from markovbn.errors import InputError, TooLargeError
 from markovbn.linalg.gth import EPS
-from markovbn.longrun.exact.chain import TOLERANCE
+from markovbn.longrun.exact.chain import TOLERANCE, checked_error
+from markovbn.longrun.exact.method import Problem
+from markovbn.longrun.exact.network import Settings
 from markovbn.longrun.limit.hierarchy import Terms
-from markovbn.longrun.limit.reduction import CoreAttractors, Recurrent, ReducedLimit
-from markovbn.longrun.result import Stationary, comparison, start_note
+from markovbn.longrun.limit.reduction import LimitProblem
+from markovbn.longrun.result import Stationary, comparison
 from markovbn.network.states import indices_of
 
 # The most flips that are followed for the order of a vanishing attractor in a large network.
+# They take some seconds.
 _EFFORT = 1 << 25
 # With more nodes, the transient times can take far longer than the limit, which does not use them.
 _TIMED = 28
-ADVICE = "Raise time_limit or memory_limit, fix some nodes, or use stationary at a small q."
+_ADVICE = "Raise time_limit or memory_limit, fix some nodes, or use stationary at a small q."
 
 
 def stationary_limit(
@@ -68,6 +75,8 @@ def stationary_limit(
         In seconds and in bytes, for `basins` and the limit together. In a large network, the
         search for the `orders` of vanishing attractors ends after some seconds' work, unless
         `time_limit` is ``math.inf``.
+    basins : Basins, optional
+        As for `stationary`.
 
     Returns
     -------
@@ -87,59 +96,80 @@ def stationary_limit(
     >>> limit.nu.round(12), limit.orders
     (array([1., 0.]), array([0., 1.]))
     """
-    rates, start, notes = rates_and_start(model, update, rates, start)
-    chain = as_chain(model, update, rates)
-    basins = check_basins(basins, chain, start)
+    limits = Limits.checked(time_limit, memory_limit)
+    problem = Problem.checked(model, update, rates, start, Settings("auto", tol, limits), basins)
+    chain = problem.chain
     make_noise(chain.nodes, 0, convention)
     factors = per_node("scale", chain.nodes, scale, most=1, default=1)
     if not factors.any():
         raise InputError("scale must let at least one node flip")
-    tol = check_number("tol", tol, 1e-15, 1e-3)
-    Limits.checked(time_limit, memory_limit)
-    noise = Noise(factors / factors.max(), convention)
-    try:
-        with Limits(time_limit, memory_limit).applied():
-            if (found := basins) is None:
-                found = find_basins(
-                    model,
-                    update=update,
-                    rates=rates,
-                    start=start,
-                    time_limit=time_limit,
-                    _transients=len(factors) <= _TIMED,
-                )
-            found = with_all_attractors(found)
-            core = None if found.complete else CoreAttractors.of(chain.scheme, found, start)
-            recurrent = core.recurrent if core else Recurrent.of(found.attractors, chain.scheme)
-            weights = core.weights if core else found.weights
-            effort = math.inf if time_limit == math.inf else _EFFORT
-            terms = ReducedLimit(chain, recurrent, weights, noise, start, effort).terms()
-    except TooLargeError as failure:
-        raise TooLargeError(failure.cause, advice=ADVICE) from None
-    error = max(terms.error + 4 * EPS, abs(float(terms.nu.sum()) - 1))
-    error += found.error if terms.classes > 1 else 0
-    if not error <= tol:
-        raise ConvergenceError(
-            f"ν has an error of {error:.1e}, but the tolerance is {tol:.1e}", advice="Raise tol."
+    effort = math.inf if time_limit == math.inf else _EFFORT
+    limit = LimitProblem(chain, Noise(factors / factors.max(), convention), problem.start, effort)
+
+    with limits.applied(), advising(_ADVICE):
+        found = problem.basins or find_basins(
+            chain, start=problem.start, time_limit=time_limit, _transients=len(factors) <= _TIMED
         )
-    nu, listed = terms.nu / terms.nu.sum(), core.listed if core else slice(None)
+        found = with_all_attractors(found)
+        census = _Census.of(found)
+        terms = limit.terms(census.attractors, census.weights)
+
+    error = terms.error + 4 * EPS + (found.error if terms.classes > 1 else 0)
+    error = checked_error(error, terms.nu, tol)
+    nu = terms.nu / terms.nu.sum()
     return StationaryLimit(
         basins=found,
         q=np.zeros(len(factors)),
         convention=convention,
-        nu=nu[listed],
-        orders=terms.orders[listed],
+        nu=nu[census.listed],
+        orders=terms.orders[census.listed],
         method="flips",
         error=error,
         classes=terms.classes,
-        notes=(*notes, *start_note(start), *_notes(terms, found)),
-        _own_activities=partial(core.activities, nu) if core else partial(_activities, found, nu),
-        **comparison(weights, nu),
+        notes=(*problem.notes, *_notes(terms, found)),
+        _own_activities=partial(_activities, found, census, nu),
+        **comparison(census.weights, nu),
     )
 
 
-def _activities(found: Basins, nu: Floats) -> Activities:
-    return Activities(found.attractors.mean_activities(nu))
+class _Census(NamedTuple):
+    """Every attractor with its weight, and the number here of each that the basins list.
+
+    Where a random network's attractors are too large to list, those of its core stand in, by one
+    state each. `positions` then has the nodes of the core.
+    """
+
+    attractors: Attractors
+    weights: Floats
+    listed: Indices | slice
+    positions: Sequence[int] = ()
+
+    @classmethod
+    def of(cls, found: Basins) -> _Census:
+        scheme = workings_of(found).scheme
+        if found.complete:
+            return cls(found.attractors, found.weights, slice(None))
+        if scheme is None or scheme.deterministic or not found.exact:
+            raise TooLargeError("the limit needs all attractors, and they cannot be listed")
+        core = scheme.structure().core()
+        own, positions = basins_of_part(found, core)
+        firsts = found.attractors.bits(found.attractors.offsets[:-1])[:, positions]
+        listed = workings_of(own).locate(firsts) if len(firsts) else np.zeros(0, np.int64)
+        one_each = Attractors.fixed_points(own.nodes, own.attractors.first_rows())
+        return cls(one_each.widened(found.nodes, positions), own.weights, listed, core.positions)
+
+
+def _activities(found: Basins, census: _Census, nu: Floats) -> Activities:
+    """The activities; without a full list, from trajectories that end in each attractor by `nu`."""
+    if found.complete:
+        return Activities(found.attractors.mean_activities(nu))
+    scheme, start = workings_of(found).scheme, None
+    assert scheme is not None
+    if census.positions:
+        states = spell(census.attractors.bits()[:, census.positions], b"01")
+        core = tuple(found.nodes[node] for node in census.positions)
+        start = {core: {state: p for state, p in zip(states, nu.tolist(), strict=True) if p}}
+    return activities_of(sampled_basins(scheme, start, None, np.random.default_rng(0)))
 
 
 def _notes(terms: Terms, found: Basins) -> list[str]:
@@ -187,11 +217,8 @@ class StationaryLimit(Stationary):
             raise TooLargeError(
                 "π needs attractors that are too large to list", advice="Fix some nodes."
             )
-        lengths, pi = listed.lengths, np.zeros(1 << n)
-        shares = listed.time_shares
-        within = np.repeat(1 / lengths, lengths) if shares is None else shares[:]
-        states = listed.codes if listed.codes.ndim == 1 else indices_of(listed.codes, n)
-        pi[states] = np.repeat(self.nu, lengths) * within
+        pi = np.zeros(1 << n)
+        pi[indices_of(listed.rows(), n)] = np.repeat(self.nu, listed.lengths) * listed.shares()
         return pi
 
     def _columns(self) -> dict[str, Any]:

@@ -7,7 +7,7 @@ node twice in one step is never among the shortest.
 
 Time is n look-ups for each state of a layer, and memory about 100 bytes for each state met.
 
-What the nodes that never flip keep apart, as far as the rules show it without a search.
+`Barriers` tells where no search is needed, because nodes that never flip keep attractors apart.
 """
 
 from __future__ import annotations
@@ -20,13 +20,20 @@ from scipy.sparse import csr_array
 
 from markovbn._runtime.limits import current_deadline
 from markovbn._runtime.types import Floats, Indices
+from markovbn.chain.base import Scheme
 from markovbn.chain.noise import Noise
 from markovbn.chain.reachable import StateTable
+from markovbn.chain.traps import Traps
 from markovbn.errors import TooLargeError
 from markovbn.longrun.limit.dynamics import Dynamics, Mass, added_up, in_range
-from markovbn.network.subnetwork import Subnetwork, simplify
+from markovbn.network.subnetwork import Subnetwork
 
+# What the search keeps for each state, beside its entry in the table.
 _BYTES_PER_STATE = 64
+# Each pattern of the quiet nodes takes a pass over the rules. Of more, no traps are sought.
+_MOST_PATTERNS = 1 << 12
+# The entry of such a pattern for a node that takes both values.
+_FREE = 2
 
 
 class FlipSearch:
@@ -144,10 +151,6 @@ class FlipSearch:
         return rows
 
 
-_MOST_PATTERNS = 1 << 12
-_FREE = 2
-
-
 class Barriers(NamedTuple):
     """Labels for the attractors, each less than their number.
 
@@ -164,24 +167,24 @@ class Barriers(NamedTuple):
         return cls(np.zeros(count, np.int64), np.full(count, -1))
 
     @classmethod
-    def of(cls, dynamics: Dynamics, core: Subnetwork, quiet: set[int]) -> Barriers:
+    def of(cls, dynamics: Dynamics, scheme: Scheme, core: Subnetwork, quiet: set[int]) -> Barriers:
         """Sectors by the nodes that no flip can affect, and traps by those that lock themselves."""
-        shaken = [node for node in core.rules if node not in quiet]
-        known = set(shaken)
-        for node in shaken:
-            shaken += (new := set(core.targets[node]) - known)
-            known |= new
+        reached = set(core.downstream(core.rules.keys() - quiet))
         attractors, states, _ = dynamics.rest
-        mask = np.packbits([node not in known for node in core.rules])
+        mask = np.packbits([node not in reached for node in core.rules])
         labels = np.full(dynamics.count, len(states))
         np.minimum.at(labels, attractors, StateTable(dynamics.n).add(states & mask))
         sectors = np.unique(labels, return_inverse=True)[1]
-        traps = _traps(dynamics, core, quiet) if quiet & known else np.full(dynamics.count, -1)
+        traps = (
+            _traps(dynamics, scheme, core, quiet)
+            if quiet & reached
+            else np.full(dynamics.count, -1)
+        )
         within = np.unique(traps * dynamics.count + sectors, return_inverse=True)[1]
         return cls(sectors, np.where(traps < 0, -1, within))
 
 
-def _traps(dynamics: Dynamics, core: Subnetwork, quiet: set[int]) -> Indices:
+def _traps(dynamics: Dynamics, scheme: Scheme, core: Subnetwork, quiet: set[int]) -> Indices:
     """The least trap space of quiet nodes around each attractor, if it holds no smaller one."""
     nodes = [node for node in core.rules if node in quiet]
     attractors, states, _ = dynamics.rest
@@ -191,20 +194,11 @@ def _traps(dynamics: Dynamics, core: Subnetwork, quiet: set[int]) -> Indices:
     patterns, which = np.unique(seen - 1, axis=0, return_inverse=True)
     if len(patterns) > _MOST_PATTERNS:
         return np.full(dynamics.count, -1)
-    locked = [_locked(core, dict(zip(nodes, row, strict=True))) for row in patterns.tolist()]
+    traps, locked = Traps(scheme), []
+    for pattern in patterns.tolist():
+        steady = {node: bit for node, bit in zip(nodes, pattern, strict=True) if bit != _FREE}
+        lasting = traps.lasting(steady)
+        locked.append([lasting.get(node, _FREE) for node in nodes])
     spaces, space = np.unique(locked, axis=0, return_inverse=True)
     least = [((spaces == own) | (own == _FREE)).all(axis=1).sum() == 1 for own in spaces]
     return np.where(least, np.arange(len(spaces)), -1)[space.ravel()[which.ravel()]]
-
-
-def _locked(core: Subnetwork, pattern: dict[int, int]) -> list[int]:
-    """`pattern` with only the values that hold each other, whatever the other nodes do."""
-    values = {node: value for node, value in pattern.items() if value != _FREE}
-
-    def holds(node: int) -> bool:
-        rules = (simplify(rule, tuple(map(values.get, read))) for rule, read, _ in core.rules[node])
-        return all(not read and rule.table == values[node] for rule, read in rules)
-
-    while loose := [node for node in values if not holds(node)]:
-        values = {node: value for node, value in values.items() if node not in loose}
-    return [values.get(node, _FREE) for node in pattern]

@@ -1,9 +1,9 @@
-"""The states on which a random chain is solved: all of them, or those that the flips can reach.
+"""Where a random chain takes mass, by solves with its transient states.
 
-Where a random chain takes mass, by solves with its transient states.
-
-Measures that lie in different connected components of the graph share a solve. So a network with
-inputs takes as many solves as one input condition has attractors, each linear in the transitions.
+The chain is solved on a *region* that no update leaves: all states of a small network, or else
+those that the flips have led to so far. Measures that lie in different connected components of its
+graph share a solve. So a network with inputs takes as many solves as one input condition has
+attractors, each linear in the transitions.
 """
 
 from __future__ import annotations

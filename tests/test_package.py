@@ -1,7 +1,9 @@
 """What holds for the package as a whole: its layers, its quick import and its public names."""
 
 import ast
+import graphlib
 import importlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -56,3 +58,45 @@ def test_heavy_libraries_load_only_when_needed():
 def test_public_names_are_documented(name):
     module = importlib.import_module(name)
     assert [member for member in module.__all__ if not getattr(module, member).__doc__] == []
+
+
+def sources():
+    """Each module's name and syntax tree."""
+    for path in sorted(PACKAGE.rglob("*.py")):
+        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        yield ".".join(parts).removesuffix(".__init__"), ast.parse(path.read_text("utf-8"))
+
+
+def test_no_imports_form_a_circle():
+    trees, imports = dict(sources()), {}
+    for name, tree in trees.items():
+        imports[name] = {
+            f"{node.module}.{alias.name}" if f"{node.module}.{alias.name}" in trees else node.module
+            for node in ast.walk(tree)
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+        } - {name}
+    graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_private_fields_are_read_only_in_the_module_of_their_class():
+    of_tuples = {"_replace", "_make", "_fields", "_asdict"}
+    foreign = set()
+    for name, tree in sources():
+        nodes = list(ast.walk(tree))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+        own |= {getattr(node, "attr", None) or getattr(node, "id", None) for node in stored}
+        foreign |= {
+            (name, node.attr)
+            for node in nodes
+            if isinstance(node, ast.Attribute) and re.fullmatch("_[a-z].*", node.attr)
+            if ast.unparse(node.value) not in ("self", "cls", "super()", "os")
+            if node.attr not in own | of_tuples
+        }
+    assert foreign == set()
+
+
+def test_nothing_reads_a_callers_frame():
+    reading = re.compile(r"currentframe|_getframe|inspect\.stack|f_back|f_locals")
+    assert [path for path in PACKAGE.rglob("*.py") if reading.search(path.read_text("utf-8"))] == []

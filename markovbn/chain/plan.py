@@ -32,9 +32,6 @@ Leaf = TypeVar("Leaf", bound="Plan[Any]")
 Known = TypeVar("Known")
 Value = TypeVar("Value")
 
-# Each split takes three or four frames of Python's stack, which holds 1,000.
-_MOST_SPLITS = 200
-
 
 class Plan(Generic[Leaf]):
     """A `Split`, a `Product`, or a leaf. Each question derives its own kind of leaf from this."""
@@ -70,7 +67,6 @@ class Planner(ABC, Generic[Leaf, Known]):
     def __init__(self) -> None:
         self._products: dict[Hashable, Product[Leaf]] = {}
         self._parts: dict[Hashable, Plan[Leaf]] = {}
-        self._depth = 0
 
     def plan(self, net: Subnetwork, known: Known) -> Product[Leaf]:
         """The plan of `net`: the product of its `factors`."""
@@ -85,15 +81,12 @@ class Planner(ABC, Generic[Leaf, Known]):
             return self._parts[part.key]
         if not (inputs := self.inputs(part)):
             return self._parts.setdefault(part.key, self.leaf(part, known))
-        if self._depth > _MOST_SPLITS:
-            raise TooLargeError(f"a part of the network has over {_MOST_SPLITS} inputs")
         node = max(inputs, key=lambda each: len(part.targets[each]))
-        self._depth += 1
         try:
             off = self.branch(part, node, 0, known)
             on = self.branch(part, node, 1, known)
-        finally:
-            self._depth -= 1
+        except RecursionError:  # Python's stack holds some 200 splits, one within another.
+            raise TooLargeError("a part of the network has too many inputs") from None
         return self._parts.setdefault(part.key, Split(node, (off, on)))
 
     def branch(self, part: Subnetwork, node: int, value: int, known: Known) -> Plan[Leaf]:

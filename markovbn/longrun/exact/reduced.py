@@ -132,12 +132,14 @@ class _Reduction:
 
     def classes(self) -> int:
         """The closed classes of the noisy chain. An input that never flips keeps its own apart."""
-        return fold(
-            self._full,
-            lambda chain: 1 if chain.ergodic else chain.equilibria[0].classes,
-            lambda node, both: sum(both) if node in self._network.quiet else both[0],
-            math.prod,
-        )
+
+        def of_chain(chain: Subchain) -> int:
+            return 1 if chain.ergodic else chain.equilibria[0].classes
+
+        def of_split(node: int, both: list[int]) -> int:
+            return sum(both) if node in self._network.quiet else both[0]
+
+        return fold(self._full, of_chain, of_split, math.prod)
 
 
 def is_worth_reducing(network: NoisyNetwork) -> bool:

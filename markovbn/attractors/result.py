@@ -310,7 +310,9 @@ def check_attractors(given: object, chain: Chain) -> Basins:
     """`given`, if it is a result of `basins` that has the attractors of `chain`."""
     if isinstance(given, Basins) and (given.nodes, given.update) == (chain.nodes, chain.update):
         own, other = chain.scheme, given._workings.scheme
-        if own is None or other is None or own.structure().key == other.structure().key:
+        if own is None or other is None or own.same_odds(other):
+            return given
+        if own.structure().key == other.structure().key:  # Other rates, but the same attractors.
             return given
     raise InputError("basins must be the result of basins() for this model and update")
 

@@ -166,7 +166,8 @@ class Scheme(ABC):
 
     def same_odds(self, other: Scheme) -> bool:
         """Whether `other` applies the same rules with the same probabilities."""
-        same_rules = Subnetwork.of(self.network).key == Subnetwork.of(other.network).key
+        own, theirs = self.network, other.network
+        same_rules = own is theirs or Subnetwork.of(own).key == Subnetwork.of(theirs).key
         return same_rules and np.allclose(self.update_odds, other.update_odds, 1e-14, 0)
 
     def pinned(self, part: Subnetwork) -> Scheme:

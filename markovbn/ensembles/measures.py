@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from markovbn._runtime.checks import check_choice, check_count
+from markovbn.attractors.methods import Method
 from markovbn.attractors.methods import basins as find_basins
 from markovbn.attractors.result import Basins, workings_of
 from markovbn.chain.base import Update
@@ -34,7 +35,7 @@ Measure: TypeAlias = str | Callable[..., Any]
 Measures: TypeAlias = Measure | Iterable[Measure] | Mapping[str, Measure]
 
 
-def _basins(net: Any, update: Update = "synchronous", method: str = "auto") -> Basins:
+def _basins(net: Any, update: Update = "synchronous", method: Method = "auto") -> Basins:
     """The exact basins of a network."""
     found = find_basins(net, update=update, method=method)
     if not found.exact:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 from markovbn.errors import TooLargeError
 from markovbn.network.circuit import Circuit
-from markovbn.network.influence import essential
+from markovbn.network.influence import drop_ignored
 from markovbn.network.network import (
     AnyNetwork,
     Choice,
@@ -274,12 +274,6 @@ def _reached(nodes: Iterable[int], arrows: Mapping[int, Iterable[int]]) -> set[i
         pending += new
         reached |= new
     return reached
-
-
-def drop_ignored(rule: Rule) -> tuple[Rule, tuple[int, ...]]:
-    """The rule of the arguments that matter, and their positions."""
-    matter = essential(rule)
-    return rule.restrict(dict.fromkeys(set(range(rule.arity)) - set(matter), 0)), matter
 
 
 def simplify(rule: Rule, values: tuple[int | None, ...]) -> tuple[Rule, tuple[int, ...]]:

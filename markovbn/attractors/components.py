@@ -2,6 +2,8 @@
 
 The attractors are the components that no edge leaves. A synchronous chain is first contracted to
 the image of T, which holds every attractor. Time and memory are linear in the number of edges.
+
+The results are the same as those of the default methods, which find the components otherwise.
 """
 
 from __future__ import annotations
@@ -11,27 +13,23 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from markovbn._runtime.limits import require_memory
+from markovbn._runtime.types import Indices
 from markovbn.attractors.absorption.method import basins_from
 from markovbn.attractors.absorption.solver import Absorption
-from markovbn.attractors.enumeration import (
-    Decomposition,
-    basins_from_start,
-    enumerate_basins,
-    read_start,
-)
+from markovbn.attractors.enumeration import Decomposition, basins_from_start, enumerate_basins
 from markovbn.attractors.result import Basins
 from markovbn.chain.base import Chain
 from markovbn.chain.explicit import MatrixChain
 from markovbn.chain.schemes.synchronous import SynchronousChain
-from markovbn.chain.start import Start, start_distribution
+from markovbn.chain.start import Start, read_start, start_distribution
 
-_BYTES_PER_EDGE = 72
-_BYTES_PER_VERTEX = 150
+# Round figures for the memory check: igraph's own arrays, and the Python lists that it returns.
+_BYTES_PER_EDGE, _BYTES_PER_VERTEX = 72, 150
 _ADVICE = 'method="auto" needs less.'
+# The rows whose edges are Python objects at one time: a round number that affects only the memory.
 _ROWS_AT_ONCE = 1 << 14
 
 
@@ -47,7 +45,7 @@ def igraph_basins(chain: Chain, start: Start = None) -> Basins:
     return dataclasses.replace(found, method="igraph")
 
 
-def igraph_labels(graph: csr_array) -> tuple[int, NDArray[np.int32]]:
+def igraph_labels(graph: csr_array) -> tuple[int, Indices]:
     """The number of strong components of `graph`, and each vertex's component."""
     import igraph
 
@@ -66,6 +64,10 @@ def igraph_labels(graph: csr_array) -> tuple[int, NDArray[np.int32]]:
 
 
 def _decompose(chain: SynchronousChain) -> Decomposition:
+    """`enumeration.decompose` by strong components, with T on its image as a chain of its own.
+
+    The cycles are that chain's closed classes, and the depths its expected times to absorption.
+    """
     size = chain.image.size
     need = (_BYTES_PER_EDGE + 2 * _BYTES_PER_VERTEX) * size
     require_memory(need, f"an igraph graph of {size:,} reachable states", _ADVICE)

@@ -1,4 +1,8 @@
-"""A chain that the user gives as a stochastic matrix."""
+"""A chain that the user gives as a stochastic matrix.
+
+Every method relies on rows that sum to 1, so the matrix is checked once, here, and copied. One
+that fails is refused with the row at fault and the likely cause; it is never rescaled.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from markovbn.chain.base import GraphChain
+from markovbn.chain.base import GraphChain, Matrix
 from markovbn.errors import InputError
 from markovbn.network.network import check_names, describe
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+# A convention: it allows for the rounding of sums in double precision, but not in single.
 ROW_TOLERANCE = 1e-12
 
 
@@ -42,7 +47,7 @@ class MatrixChain(GraphChain):
 
     update = "matrix"
 
-    def __init__(self, matrix: Any, nodes: Sequence[str] | None = None) -> None:
+    def __init__(self, matrix: Matrix, nodes: Sequence[str] | None = None) -> None:
         self._graph = _stochastic(matrix)
         self.size = self._graph.shape[0]
         self.nodes = () if nodes is None else _names(nodes, self.size)
@@ -60,6 +65,7 @@ class MatrixChain(GraphChain):
 
 
 def _names(nodes: Any, size: int) -> tuple[str, ...]:
+    """`nodes`, if they are distinct names in a definite order for the bits of `size` states."""
     if isinstance(nodes, str | set | frozenset) or not hasattr(nodes, "__iter__"):
         raise InputError(f"nodes must be a list of names, not {nodes!r}")
     names = check_names(nodes)
@@ -71,6 +77,7 @@ def _names(nodes: Any, size: int) -> tuple[str, ...]:
 
 
 def _stochastic(given: Any) -> csr_array:
+    """A copy of `given` without stored zeros, if it is a square matrix of rows that sum to 1."""
     from scipy.sparse import coo_array, issparse
 
     if np.ma.is_masked(given):

@@ -1,118 +1,207 @@
-"""A set of states in 1.5 bits for each state of the whole space.
+"""The image of a synchronous T: the states that have a predecessor.
 
-T's image, with each state's number of predecessors, without visiting the states one by one.
+Every attractor lies in the image, and every state is in it after one step. In published models it
+is a small part of the state space, so the synchronous methods do their work there, and never
+store the table of all 2^n successors. This module has three tools for that:
 
-The nodes get their values in turn. Partial states that leave every rule the same function of the
-remaining nodes have the same future, so they are merged and their counts added. Time and memory
-are linear in the number of distinct partial states: in published models of about 22 nodes, a few
-percent of 2^n in all. Unless it is to be `compiled`, it needs only NumPy, and so has the answer
-before numba would have loaded.
-
-Passes over the successor table of a synchronous network, which is too large to keep.
-
-The table is made in pieces. In a real model a piece has few distinct successors, so the first pass
-keeps those with their counts, and the second has nothing to evaluate. If the whole table has few,
-`merging` finds them sooner.
+- `StateSet` holds the image, and numbers its states.
+- `Scan` passes over all states' successors, to find the image or to count arrivals in it.
+- `counted_image` gives the same information without visiting the states one by one, where it can.
 """
-
-from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
-from markovbn._runtime.limits import available_memory, current_deadline, require_memory
+from markovbn._runtime.limits import current_deadline, require_memory
 from markovbn._runtime.parallel import run_chunks
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Indices, Words
 from markovbn.chain import kernels
-from markovbn.chain.kernels import TABLE_BITS, States, branch, count_distinct
+from markovbn.chain.kernels import States
+from markovbn.chain.program import PIECE, Program
 from markovbn.errors import TooLargeError
 from markovbn.network.network import Network, regulators_of, rules_of
 from markovbn.network.rule import cofactors
 
-_CHUNK = 1 << 18
+# In place of counts: each state occurs once.
+ONCE_EACH = np.empty(0, np.int64)
+
+# The arrays of one round of merging take at most about 16 words for each partial state.
+_BYTES_PER_KEY = 128
+# A scan merges up to 2^22 partial states, which is 0.5 GB, and at most one for every 10 entries.
+# Over all its rounds, merging was measured at 30 to 160 ns for each state of the image, and the two
+# passes that it spares at about 8 ns for each entry.
+_MOST_MERGED, _MERGING_COST = 1 << 22, 10
+# A chaotic network shows itself early: over 70% of the settings so far are still distinct. Merging
+# gives up if that is so of 2^17 partial states or, in a scan, of one for every 128 entries. Of 58
+# published models of 14 to 32 nodes, this stops none that it would otherwise finish.
+_HARDLY_MERGED, _MOST_UNMERGED, _UNMERGED_COST = 0.7, 1 << 17, 128
+
+# How some bits of a key move in one round: their lowest position, their mask, their new position,
+# and -1 if they stay as they are. Otherwise the last number is a place in that round's table,
+# where a pair begins for each of their values: the new value if the node is off, and if it is on.
+Field = tuple[int, int, int, int]
 
 
 class StateSet:
     """The states whose bits are set in `bitmap`, numbered in ascending order by their *rank*.
 
-    Kernels find a rank with ``state_set_kernels.rank(bitmap, before, state)``.
+    Beside each 64-bit word it keeps the number of members before that word. So a rank takes
+    constant time, and the set takes 1.5 bits for each state of the whole space.
     """
 
     def __init__(self, bitmap: Words) -> None:
-        self.bitmap = bitmap
-        self.before = np.empty(len(bitmap), np.uint32)
-        self.size = kernels.count_members.for_steps(len(bitmap))(bitmap, self.before)
+        self._bitmap, self._before = bitmap, np.empty(len(bitmap), np.uint32)
+        self.size = kernels.count_members.for_steps(len(bitmap))(bitmap, self._before)
 
     def members(self, out: States | None = None) -> States:
         """The states in ascending order, in `out` or in a new array."""
         members = np.empty(self.size, np.uint32) if out is None else out
-        kernels.list_members.for_steps(self.size + len(self.bitmap))(self.bitmap, members)
+        kernels.list_members.for_steps(self.size + len(self._bitmap))(self._bitmap, members)
         return members
 
-    def ranks(self, members: States) -> States:
-        """The rank of each of `members`, as a new array. They must all belong to the set."""
-        ranks = members.astype(np.uint32)
-        self.replace_by_ranks(ranks)
+    def ranks(self, members: States, in_place: bool = False) -> States:
+        """The rank of each of `members`, which must all belong to the set."""
+        ranks = members if in_place else members.astype(np.uint32)
+        replace = kernels.replace_by_ranks.for_steps(4 * len(ranks))
+        arrays = self._bitmap, self._before
+        run_chunks(lambda start, stop, _: replace(*arrays, ranks[start:stop]), len(ranks), PIECE)
         return ranks
 
-    def replace_by_ranks(self, members: States) -> None:
-        """Like `ranks`, in place."""
-        replace = kernels.replace_by_ranks.for_steps(4 * len(members))
-        run_chunks(
-            lambda start, stop, _: replace(self.bitmap, self.before, members[start:stop]),
-            len(members),
-            _CHUNK,
-        )
+
+class Scan:
+    """Passes over the successors of all states of a network, without storing them.
+
+    A node that no rule reads has no effect on the successor, so a pass leaves such nodes out.
+
+    The first pass finds the `image`, and later ones give the `arrivals` in it. Each evaluates the
+    rules anew, in pieces that the threads share, so time is linear in `size` and memory is 1 MB a
+    thread. In most published models neither pass is needed, since `counted_image` gives all the
+    successors with their counts, as one short piece.
+
+    Attributes
+    ----------
+    size : int
+        The entries in a pass: one for each setting of the nodes that some rule reads.
+    """
+
+    def __init__(self, net: Network, program: Program) -> None:
+        self._net, self._program = net, program
+        targets = Counter(node for read in regulators_of(net) for node in read)
+        # Within a piece, the nodes with the fewest targets vary. Its successors then differ least,
+        # and what is looked up for them stays in the cache.
+        self._nodes = np.array(sorted(targets, key=lambda i: (targets[i], -i)), np.int64)
+        self.size = 1 << len(targets)
+        self._in_one_piece: tuple[States, Indices] | None = None
+
+    def image(self) -> StateSet:
+        """The set of all successors. If they fit in a single piece, that is kept for `arrivals`."""
+        n_states = 1 << len(self._net.nodes)
+        bitmap = np.zeros(max(1, n_states >> 6), np.uint64)
+        mark = kernels.mark.for_steps(2 * n_states)
+        whole = (self._piece(0, self.size), ONCE_EACH) if self.size <= PIECE else self._merged()
+        if whole is None:
+            run_chunks(lambda a, b, _: mark(bitmap, self._piece(a, b)), self.size, PIECE, "image")
+            return StateSet(bitmap)
+        mark(bitmap, whole[0])
+        image = StateSet(bitmap)
+        self._in_one_piece = image.ranks(whole[0], in_place=True), whole[1]
+        return image
+
+    def arrivals(self, image: StateSet, visit: Callable[[States, Indices, int], object]) -> None:
+        """Call ``visit(ranks, counts, thread)`` on pieces that together cover every entry.
+
+        `ranks` are those of the successors in the `image`, and `counts` says how often each occurs,
+        or is `ONCE_EACH`. The pieces come in no set order, and from several threads.
+        """
+
+        def work(start: int, stop: int, thread: int) -> None:
+            visit(image.ranks(self._piece(start, stop), in_place=True), ONCE_EACH, thread)
+
+        if self._in_one_piece:
+            visit(*self._in_one_piece, 0)
+        else:
+            run_chunks(work, self.size, PIECE, "basins")
+
+    def _piece(self, start: int, stop: int) -> States:
+        piece = np.empty(max(stop - start, 64), np.uint32)
+        self._program.fill(piece, self._nodes, start)
+        return piece[: stop - start]
+
+    def _merged(self) -> tuple[States, Indices] | None:
+        """The distinct successors and their counts, if merging finds them sooner than a pass."""
+        most = min(threshold(_MOST_MERGED, "small blocks", 0), self.size // _MERGING_COST)
+        most_unmerged = min(_MOST_UNMERGED, self.size // _UNMERGED_COST)
+        counted = counted_image(self._net, most, True, most_unmerged)
+        return counted and (counted[0].astype(np.uint32), counted[1].copy())
 
 
-_BYTES_PER_KEY = 128
-# A chaotic network shows itself early: of this many partial states, nearly all are still distinct.
-_EARLY_KEYS, _HARDLY_MERGED = 1 << 17, 0.7
+def counted_image(
+    net: Network, most: int, compiled: bool, most_unmerged: int = _MOST_UNMERGED
+) -> tuple[Indices, Indices] | None:
+    """The image, and how many settings of the nodes that rules read lead to each of its states.
 
-# Bits of a key: where they are, their mask and where they go. Unless the last number is -1, they
-# are looked up in pairs (node off, node on) that begin there in a table.
-Field = tuple[int, int, int, int]
+    The nodes get their values one at a time, and each round doubles the list of *partial states*.
+    Two partial states that leave every rule the same function of the remaining nodes have the same
+    successors, however those nodes are set. So they are merged, and their counts added.
 
+    A partial state is stored as a key with one field of bits for each rule, which numbers the
+    function that is left of that rule. After the last round that function is the rule's value, so
+    the key is the index of the successor. Time and memory are linear in the number of distinct
+    partial states: in published models of about 22 nodes, a few percent of 2^n in all.
 
-def counted_image(net: Network, most: int, compiled: bool) -> tuple[Indices, Indices] | None:
-    """The image and the counts; None if there are over `most` partial states, or few merge.
+    Parameters
+    ----------
+    net : Network
+    most : int
+        The largest number of partial states with which to begin a round.
+    compiled : bool
+        Whether to merge in a kernel. Otherwise NumPy sorts the keys, which is slower but has the
+        answer before numba would have loaded. Only then is the image in ascending order.
+    most_unmerged : int
+        The same, while hardly any have merged.
 
-    The counts are of the settings of the nodes that some rule reads. The image is sorted unless it
-    is `compiled`. A partial state is a key with one field for each rule, which numbers what is left
-    of the rule. In the end that is its value, so the key is the successor's index.
+    Returns
+    -------
+    image, counts : ndarray of int64
+        Or None if a rule is too wide to tabulate, a key outgrows a word, or too few states merge.
     """
     if not all(rule.has_cheap_table for rule in rules_of(net)):
         return None
-    key = 0
+    constants = 0
     for rule in rules_of(net):
-        key = key if rule.arity else key << 1 | rule.table
-    keys, counts = np.array([key]), np.array([1])
-    for turn, (fields, table, width) in enumerate(_turns(net), 1):
+        constants = constants if rule.arity else constants << 1 | rule.table
+    keys, counts = np.array([constants]), np.array([1])
+    for n_set, (fields, table, width) in enumerate(_rounds(net)):
         current_deadline().require()
+        hardly_merged = len(keys) > max(most_unmerged, _HARDLY_MERGED * 2**n_set)
+        too_wide = width + (0 if compiled else len(keys).bit_length()) > 63
+        if len(keys) > most or hardly_merged or too_wide:
+            return None
         try:
-            require_memory(_BYTES_PER_KEY * len(keys), "merging states", "")
+            require_memory(_BYTES_PER_KEY * len(keys), "merging states")
         except TooLargeError:
             return None
-        if width + len(keys).bit_length() * (not compiled) > 63:
-            return None
         keys, counts = (_by_hashing if compiled else _by_sorting)(keys, counts, fields, table)
-        if len(keys) > most or len(keys) > max(_EARLY_KEYS, _HARDLY_MERGED * 2.0**turn):
-            return None
     return keys, counts
 
 
-def _turns(net: Network) -> Iterator[tuple[list[Field], list[int], int]]:
-    """For each node that is read, the busiest first: how keys change, and their new width."""
+def _rounds(net: Network) -> Iterator[tuple[list[Field], list[int], int]]:
+    """For each node that is read: how setting it changes the keys, and their new width in bits.
+
+    The nodes with the most targets come first, since they settle the most rules. Only the fields
+    of a node's targets change. The bits between them move as one field.
+    """
+    rules = rules_of(net)
     readers: dict[int, dict[int, int]] = {}
-    for target in reversed(range(len(net.nodes))):
+    for target in reversed(range(len(rules))):
         for position, node in enumerate(regulators_of(net)[target]):
             readers.setdefault(node, {})[target] = position
-    unset = [rule.arity for rule in rules_of(net)]
-    rests = [[rule.table] for rule in rules_of(net)]
+    unset = [rule.arity for rule in rules]
+    # For each rule, the truth tables of the functions that may be left of it, in numbered order.
+    rests = [[rule.table] for rule in rules]
     widths = [0 if arity else 1 for arity in unset]
     for node in sorted(readers, key=lambda node: -len(readers[node])):
         fields: list[Field] = []
@@ -124,9 +213,9 @@ def _turns(net: Network) -> Iterator[tuple[list[Field], list[int], int]]:
             old, new, done = old + between, new + between, target
             fields.append((old, (1 << widths[target]) - 1, new, len(table)))
             unset[target] -= 1
-            numbers, arity = {} if unset[target] else {0: 0, 1: 1}, rules_of(net)[target].arity
+            numbers = {} if unset[target] else {0: 0, 1: 1}
             for rest in rests[target]:
-                for side in cofactors(rest, arity, position):
+                for side in cofactors(rest, rules[target].arity, position):
                     table.append(numbers.setdefault(side, len(numbers)))
             old += widths[target]
             rests[target], widths[target] = list(numbers), (len(numbers) - 1).bit_length()
@@ -137,15 +226,16 @@ def _turns(net: Network) -> Iterator[tuple[list[Field], list[int], int]]:
 def _by_hashing(
     keys: Indices, counts: Indices, fields: list[Field], table: list[int]
 ) -> tuple[Indices, Indices]:
-    bits = (4 * len(keys) - 1).bit_length()
-    room = np.empty((3, 1 << bits - 1), np.int64)
-    distinct = branch(keys, counts, np.array(fields), np.array(table), bits, room)
-    return room[0, :distinct], room[1, :distinct]
+    """One round, in which a hash table finds the equal keys."""
+    out = np.empty((3, 1 << (2 * len(keys) - 1).bit_length()), np.int64)
+    distinct = kernels.branch(keys, counts, np.array(fields), np.array(table), out)
+    return out[0, :distinct], out[1, :distinct]
 
 
 def _by_sorting(
     keys: Indices, counts: Indices, fields: list[Field], table: list[int]
 ) -> tuple[Indices, Indices]:
+    """One round, in which sorting brings the equal keys together."""
     pairs, both = np.reshape(table, (-1, 2)).T, np.zeros((2, len(keys)), np.int64)
     for old, mask, new, first in fields:
         field = keys >> old & mask
@@ -156,103 +246,3 @@ def _by_sorting(
     keys = packed >> spare
     last = np.flatnonzero(np.diff(keys, append=-1))
     return keys[last], np.diff(counts[packed & (1 << spare) - 1].cumsum()[last], prepend=0)
-
-
-# States in a piece, sized for the second-level cache.
-PIECE = 1 << 18
-_MOST_DISTINCT = 1 << 15
-_MOST_KEPT_BYTES, _FEW_BYTES = 1 << 29, 1 << 24
-# Counting stops being tried once this many more pieces have failed than succeeded.
-_PATIENCE = 4
-# Merging holds at most so many partial states, and one for every so many entries of the table.
-_MOST_MERGED, _MERGING_COST = 1 << 22, 20
-_ONCE_EACH = np.empty(0, np.uint32)
-
-# Takes successors, how often each occurs (an empty array for once each), and the thread's number.
-Visit = Callable[[States, States, int], object]
-
-
-class Scan:
-    """The passes over one network's successors.
-
-    Parameters
-    ----------
-    net : Network
-    fill : ``fill(varied, first, piece)`` writes the successors of the states numbered from `first`,
-        where bit i of the number is node ``varied[i]``.
-
-    Attributes
-    ----------
-    size : int
-        The entries in a pass: one for each setting of the nodes that some rule reads.
-    """
-
-    def __init__(
-        self,
-        net: Network,
-        fill: Callable[[NDArray[np.int64], int, States], None],
-    ) -> None:
-        targets = Counter(node for read in regulators_of(net) for node in read)
-        # A piece varies the nodes with the fewest targets, which gives it the fewest successors.
-        self._varied = np.array(sorted(targets, key=lambda i: (targets[i], -i)), np.int64)
-        self._net, self._fill = net, fill
-        self._merged: tuple[States, States] | None = None
-        self._kept: dict[int, tuple[States, States]] = {}
-        self.size = 1 << len(targets)
-
-    def run(self, visit: Visit, label: str, *, again: bool) -> None:
-        """Visit every piece, in no set order. With `again`, keep what speeds up the next pass."""
-        kept = self._kept
-        if not again:
-            self._kept = {}
-        if self.size <= PIECE:
-            if not kept:
-                piece = np.empty(max(self.size, 64), np.uint32)
-                self._fill(self._varied, 0, piece)
-                kept[0] = piece[: self.size], _ONCE_EACH
-            visit(*kept[0], 0)
-            return
-        if merged := self._merged or (again and not kept and self._merge()):
-            self._merged = merged if again else None
-            visit(*merged, 0)
-            return
-        room = self._room() if again else 0
-        credit = _PATIENCE
-        scratch: dict[int, tuple[States, NDArray[np.uint64], States]] = {}
-
-        # Threads may race on `room` and `credit`, which steer only what is kept.
-        def work(start: int, stop: int, thread: int) -> None:
-            nonlocal room, credit
-            if start not in kept:
-                if thread not in scratch:
-                    scratch[thread] = _scratch()
-                piece, table, found = scratch[thread]
-                self._fill(self._varied, start, piece)
-                distinct = count_distinct(piece, table, found) if room > 0 and credit > 0 else -1
-                if distinct < 0:
-                    credit -= 1
-                    visit(piece, _ONCE_EACH, thread)
-                    return
-                credit, room = credit + 1, room - 8 * distinct
-                kept[start] = found[0, :distinct].copy(), found[1, :distinct].copy()
-            visit(*kept[start], thread)
-
-        run_chunks(work, self.size, PIECE, label)
-
-    def _merge(self) -> tuple[States, States] | None:
-        most = threshold(_MOST_MERGED, "small blocks", 0)
-        counted = counted_image(self._net, min(most, self.size // _MERGING_COST), True)
-        if counted is None or counted[1].max() >> 32:
-            return None
-        return counted[0].astype(np.uint32), counted[1].astype(np.uint32)
-
-    def _room(self) -> int:
-        """The bytes that kept pieces may take. They never need more than one for each entry."""
-        if self.size <= _FEW_BYTES:
-            return self.size
-        return min(_MOST_KEPT_BYTES, available_memory() // 8)
-
-
-def _scratch() -> tuple[States, NDArray[np.uint64], States]:
-    table = np.zeros(1 << TABLE_BITS, np.uint64)
-    return np.empty(PIECE, np.uint32), table, np.empty((2, _MOST_DISTINCT), np.uint32)

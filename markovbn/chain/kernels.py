@@ -1,25 +1,15 @@
-"""The interpreter that evaluates rules on 64 states a word.
+"""The compiled loops that build and apply a chain.
 
-It is compiled once, and a network is data to it: see `markovbn.chain.bitparallel.program`.
+They come in four groups:
 
-Synchronous steps on 32-bit state indices.
+- The interpreter, which evaluates rules on 64 states in each machine word. It is compiled once,
+  and a network is data to it: see `markovbn.chain.program`.
+- A set of states as a bitmap, and the merging of partial states, for `markovbn.chain.image`.
+- The rows of the asynchronous T, and products with the probabilistic T, for
+  `markovbn.chain.schemes`.
+- The hash table of `markovbn.chain.reachable`.
 
-The interpreter wants one row of words for each node, and everyone else one index for each state.
-A *block* of 32 rows of W words converts between the two by transposing 32 × 32 bit matrices in
-place. Read as 64 W indices, the one at position ``2 W j + 2 w + half`` is bit ``j + 32 half``
-of word w.
-
-Kernels on a set of states held as a bitmap, with the count of members before each word.
-
-One node's turn in `merging`, with a hash table.
-
-Counting the distinct states in a piece of the successor table.
-
-The rows of the asynchronous T.
-
-Passes through a graph whose junctions each lead only to later junctions and to states.
-
-Open addressing with linear probing. A slot holds a row number of `keys`, or -1.
+None of them checks its arguments: the caller allocates arrays of the right size.
 """
 
 import numpy as np
@@ -32,12 +22,26 @@ from markovbn.network.circuit import AND, XOR
 # Instructions are (AND or XOR, target row, literal, literal), where a literal is 2 * row + negated,
 # and (TABLE, target row, arity, first word of the table, one row for each argument).
 TABLE = 2
-# A table is a tree of multiplexers up to this arity; above it, a look-up for each state is cheaper.
+# A tree of multiplexers takes about 2^(k - 1) steps for a word of 64 states and k arguments, and a
+# look-up of each state about 64 k. The two are about equal at this k.
 MAX_TREE_ARITY = 10
 
+# numba turns a mix of signed and unsigned 64-bit integers into floats, so these are unsigned.
 ZERO, ONE, ONES = np.uint64(0), np.uint64(1), np.uint64(2**64 - 1)
+_SIX, _LANE = np.uint64(6), np.uint64(63)
+# Entry i has the bits whose position has bit i clear.
+_LOW_HALVES = np.array([sum(1 << b for b in range(64) if not b >> i & 1) for i in range(5)], "u8")
+# 2^64 over the golden ratio. The top bits of a key's product with it depend on all the key's bits.
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 Code = NDArray[np.int64]
+# The indices of states of at most 32 nodes.
+States = NDArray[np.uint32]
+# A sparse matrix as SciPy stores it by rows: indptr, indices and data.
+Sparse = tuple[Indices, Indices, Floats]
+# (slots, law_of, pairs): in a state, a node with several rules becomes 0 and 1 with the
+# probabilities ``pairs[law_of[slots[node], state]]``. The slot of any other node is negative.
+Laws = tuple[Indices, Indices, Floats]
 
 
 @subkernel
@@ -75,9 +79,12 @@ def run_span(code: Code, tables: Words, rows: Words, position: int, stop: int) -
 def _multiplex(
     code: Code, first: int, arity: int, tables: Words, offset: int, rows: Words, target: int
 ) -> None:
-    """Leaves are functions of the last two arguments; finished subtrees wait on a stack.
+    """Evaluate a truth table as a binary tree, in which each argument selects one of two halves.
 
-    The stack's bottom is the target row, and its other slots are the last rows.
+    The arguments' rows are listed from ``code[first]`` on, and the table begins at word `offset`.
+    A leaf is a function of the last two arguments, given by four bits of the table. Finished
+    subtrees wait on a stack until their sibling is finished too. The bottom of the stack is the
+    target row, and its other slots are the last of the `rows`.
     """
     last = code[first + arity - 1] if arity > 0 else 0
     second_last = code[first + arity - 2] if arity > 1 else 0
@@ -109,6 +116,7 @@ def _multiplex(
 def _look_up(
     code: Code, first: int, arity: int, tables: Words, offset: int, rows: Words, target: int
 ) -> None:
+    """Like `_multiplex`, by forming each state's row number in the table and reading that bit."""
     for w in range(rows.shape[1]):
         word = ZERO
         # Each round forms two row numbers at once, one in each half of a word.
@@ -124,77 +132,79 @@ def _look_up(
         rows[target, w] = word
 
 
-# Entry i has the bits whose position has bit i clear.
-_LOW_HALVES = np.array(
-    [sum(1 << bit for bit in range(64) if not bit >> i & 1) for i in range(6)], np.uint64
-)
-
-
 @kernel
-def enumerate_successors(
-    code: Code, tables: Words, rows: Words, n: int, varied: Code, first: int, blocks: Words
+def advance_states(
+    code: Code, tables: Words, rows: Words, n: int, nodes: Code, steps: int, blocks: Words
 ) -> None:
-    """Fill `blocks`, shape (count, 32, W), with the successors of states `first`, `first` + 1, ...
+    """Replace each number in `blocks` by the index of the state `steps` ≥ 1 synchronous steps on.
 
-    Bit i of a state's number is the value of node ``varied[i]``; other nodes are 0.
-    W is a power of two, and `first` a multiple of 64 W.
+    Bit i of a number is the value of ``nodes[i]``, which must list every node that a rule reads.
+    `blocks` holds 32-bit numbers, viewed as words of shape (count, 32, W), where W is the width of
+    `rows`. The interpreter needs one row for each node, so each block is transposed into that
+    form and back.
     """
-    words = rows.shape[1]
-    word_bits = 0
-    while 1 << word_bits < words:
-        word_bits += 1
-    block_bits = word_bits + 6
-    for bit in range(min(block_bits, len(varied))):
-        for w in range(words):
-            if bit == 0:
-                pattern = ~_LOW_HALVES[5]
-            elif bit <= word_bits:
-                pattern = ONES if (w >> (bit - 1)) & 1 else ZERO
-            else:
-                pattern = ~_LOW_HALVES[bit - word_bits - 1]
-            rows[1 + varied[bit], w] = pattern
     for index in range(len(blocks)):
-        number = first + (index << block_bits)
-        for bit in range(block_bits, len(varied)):
-            if index == 0 or (number ^ (number - 1)) >> bit:
-                row, pattern = 1 + varied[bit], ONES if (number >> bit) & 1 else ZERO
-                for w in range(words):
-                    rows[row, w] = pattern
+        _load(blocks[index], nodes, rows)
         run_program(code, tables, rows)
+        for _ in range(steps - 1):
+            for node in range(n):
+                _copy_row(rows, 1 + n + node, rows, 1 + node)
+            run_program(code, tables, rows)
         _store(rows, n, blocks[index])
 
 
 @kernel
-def advance_states(
-    code: Code, tables: Words, rows: Words, n: int, steps: int, blocks: Words
+def enumerate_successors(
+    code: Code, tables: Words, rows: Words, n: int, nodes: Code, first: int, blocks: Words
 ) -> None:
-    """Replace each index in `blocks`, shape (count, 32, W), by the one `steps` ≥ 1 steps later."""
+    """Fill `blocks` as one step of `advance_states` would from the numbers `first`, `first` + 1, …
+
+    W must be a power of two, and `first` a multiple of 64 W. Then the low bits run through the same
+    values in every block, and the high bits are constant within one. So only the first block is
+    transposed on the way in, which was measured to take a third off the time.
+    """
+    numbers = blocks[0].reshape(-1).view(np.uint32)
+    for i in range(len(numbers)):
+        numbers[i] = first + i
+    _load(blocks[0], nodes, rows)
     for index in range(len(blocks)):
-        block = blocks[index]
-        _transpose(block)
-        for node in range(n):
-            for w in range(rows.shape[1]):
-                rows[1 + n + node, w] = block[n - 1 - node, w]
-        for _ in range(steps):
-            for row in range(1, 1 + n):
-                for w in range(rows.shape[1]):
-                    rows[row, w] = rows[row + n, w]
-            run_program(code, tables, rows)
-        _store(rows, n, block)
+        number = first + index * len(numbers)
+        for bit in range(popcount(np.uint64(len(numbers) - 1)), len(nodes)):
+            if (number ^ (number - 1)) >> bit:
+                rows[1 + nodes[bit]] = ONES if (number >> bit) & 1 else ZERO
+        run_program(code, tables, rows)
+        _store(rows, n, blocks[index])
 
 
 @subkernel
-def _store(rows: Words, n: int, block: NDArray[np.uint64]) -> None:
-    """Write the rules' values into `block` as indices."""
+def _load(block: Words, nodes: Code, rows: Words) -> None:
+    """Write bit i of the numbers in `block`, which is overwritten, to the row of ``nodes[i]``."""
+    _transpose(block)
+    for bit in range(len(nodes)):
+        _copy_row(block, bit, rows, 1 + nodes[bit])
+
+
+@subkernel
+def _store(rows: Words, n: int, block: Words) -> None:
+    """Write the values of the n rules into `block`, as indices of states."""
     for bit in range(32):
-        row = 2 * n - bit if bit < n else 0
-        for w in range(block.shape[1]):
-            block[bit, w] = rows[row, w]
+        _copy_row(rows, 2 * n - bit if bit < n else 0, block, bit)
     _transpose(block)
 
 
 @subkernel
+def _copy_row(source: Words, row: int, target: Words, to: int) -> None:
+    for w in range(source.shape[1]):
+        target[to, w] = source[row, w]
+
+
+@subkernel
 def _transpose(block: Words) -> None:
+    """Transpose, in place, the 32 × 32 bit matrix in each half of each column of `block`.
+
+    Afterwards row i holds bit i of all the block's 32-bit numbers. Each of five stages exchanges
+    one bit of the row number with the same bit of the position within the number.
+    """
     for stage in range(5):
         distance = 1 << stage
         shift, mask = np.uint64(distance), _LOW_HALVES[stage]
@@ -207,13 +217,9 @@ def _transpose(block: Words) -> None:
                     block[low, w] ^= moved << shift
 
 
-States = NDArray[np.uint32]
-_SIX, _LANE = np.uint64(6), np.uint64(63)
-
-
 @kernel
 def mark(bitmap: Words, states: States) -> None:
-    """Add `states` to the set. Threads may share the bitmap."""
+    """Set the bits of `states` in `bitmap`. Threads may share the bitmap."""
     for i in range(len(states)):
         state = np.uint64(states[i])
         bit = ONE << (state & _LANE)
@@ -223,7 +229,10 @@ def mark(bitmap: Words, states: States) -> None:
 
 @kernel
 def count_members(bitmap: Words, before: States) -> int:
-    """Fill `before` for the words that have members, and return the size of the set."""
+    """Write the number of members before each word of `bitmap`, and return the size of the set.
+
+    Words without members are skipped, so a sparse set touches little of the memory of `before`.
+    """
     total = 0
     for word in range(len(bitmap)):
         if bitmap[word]:
@@ -234,7 +243,7 @@ def count_members(bitmap: Words, before: States) -> int:
 
 @kernel
 def list_members(bitmap: Words, members: States) -> None:
-    """Write the members in ascending order."""
+    """Write the positions of the set bits of `bitmap` to `members`, in ascending order."""
     position = 0
     for word in range(len(bitmap)):
         bits = bitmap[word]
@@ -245,34 +254,26 @@ def list_members(bitmap: Words, members: States) -> None:
             bits = rest
 
 
-@subkernel
-def rank(bitmap: Words, before: States, member: np.uint32) -> np.uint64:
-    """The position of `member` among the members."""
-    state = np.uint64(member)
-    lower = bitmap[state >> _SIX] & ((ONE << (state & _LANE)) - ONE)
-    return np.uint64(before[state >> _SIX]) + np.uint64(popcount(lower))
-
-
 @kernel
 def replace_by_ranks(bitmap: Words, before: States, members: States) -> None:
+    """Replace each of `members` by the number of smaller members of the set."""
     for i in range(len(members)):
-        members[i] = rank(bitmap, before, members[i])
-
-
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+        state = np.uint64(members[i])
+        lower = bitmap[state >> _SIX] & ((ONE << (state & _LANE)) - ONE)
+        members[i] = before[state >> _SIX] + popcount(lower)
 
 
 @kernel
-def branch(
-    keys: Indices, counts: Indices, fields: Indices, table: Indices, bits: int, room: Indices
-) -> int:
-    """Write the distinct new keys into ``room[0]`` and their counts into ``room[1]``.
+def branch(keys: Indices, counts: Indices, fields: Indices, table: Indices, out: Indices) -> int:
+    """Set one more node to 0 and to 1 in each partial state, and merge the equal results.
 
-    Returns their number. The rows of `room` have 2^(bits - 1) entries, at least two for each old
-    key. The last is the hash table, of int32.
+    `markovbn.chain.image.counted_image` explains the `keys`, and a `Field` there explains `fields`
+    and `table`. The distinct new keys go to ``out[0]``, their summed counts to ``out[1]``, and
+    their number is returned. ``out[2]`` is the memory of a hash table with linear probing. The
+    length of these rows is a power of two, and at least twice the number of `keys`.
     """
-    size, found, totals = len(keys), room[0], room[1]
-    slots = room[2].view(np.int32)
+    size, found, totals = len(keys), out[0], out[1]
+    slots = out[2].view(np.int32)
     slots[:] = -1
     off, on = np.zeros(size, np.int64), np.zeros(size, np.int64)
     for row in range(len(fields)):
@@ -287,7 +288,8 @@ def branch(
                 entry = np.uint64(first + 2 * (keys[i] >> old & mask))
                 off[i] |= table[entry] << new
                 on[i] |= table[entry + np.uint64(1)] << new
-    distinct, shift, last = 0, np.uint64(64 - bits), np.uint64((1 << bits) - 1)
+    distinct, last = 0, np.uint64(len(slots) - 1)
+    shift = np.uint64(64 - popcount(last))
     for i in range(size):
         same = int(off[i] == on[i])
         for side in range(2 - same):
@@ -303,62 +305,19 @@ def branch(
     return distinct
 
 
-TABLE_BITS = 17
-_GOLDEN_RATIO, _SHIFT = np.uint64(0x9E3779B97F4A7C15), np.uint64(64 - TABLE_BITS)
-_HALF, _SLOTS = np.uint64(32), np.uint64((1 << TABLE_BITS) - 1)
-_ANY_COUNT = np.uint64(1 << 31)
-
-
-@kernel
-def count_distinct(states: States, table: Words, found: States) -> int:
-    """Write the distinct `states` and their counts into the two rows of `found`.
-
-    Returns their number, or -1 as soon as they do not fit. `table` is a hash table of words
-    ``state << 32 | count``, all zero before and after, with more slots than `found` has columns.
-    """
-    distinct = 0
-    fits = True
-    for i in range(len(states)):
-        key = np.uint64(states[i]) << _HALF
-        slot = (np.uint64(states[i]) * _GOLDEN_RATIO) >> _SHIFT
-        entry = table[slot]
-        # One test tells that the slot holds this state with a count of at least 1.
-        if (entry ^ key) - ONE >= _ANY_COUNT:
-            while entry and (entry ^ key) >> _HALF:
-                slot = (slot + ONE) & _SLOTS
-                entry = table[slot]
-            if not entry:
-                if distinct == found.shape[1]:
-                    fits = False
-                    break
-                found[0, distinct], entry = slot, key
-                distinct += 1
-        table[slot] = entry + ONE
-    for i in range(distinct):
-        entry = table[found[0, i]]
-        table[found[0, i]] = 0
-        found[0, i], found[1, i] = entry >> _HALF, entry
-    return distinct if fits else -1
-
-
 @kernel
 def fill_rows(
-    flips: NDArray[np.int32],
-    shares: NDArray[np.float64],
-    slots: NDArray[np.int64],
-    laws: NDArray[np.float64],
-    law_of: NDArray[np.int32],
-    indptr: NDArray[np.int32],
-    indices: NDArray[np.int32],
-    data: NDArray[np.float64],
-    start: int,
-    stop: int,
+    flips: Indices, shares: Floats, laws: Laws, matrix: Sparse, start: int, stop: int
 ) -> None:
-    """Write the rows `start` to `stop`, with their columns in order.
+    """Write the rows `start` to `stop` of the asynchronous T, whose `indptr` is already known.
 
-    `flips` has a bit for each node that can change. A node with several rules has the law
-    ``laws[law_of[slots[node], state]]``; the slot of any other is negative.
+    `flips` has, for each state, a bit for each node that can change, and `shares` the probability
+    that each node is drawn. The columns come out sorted: a node that falls leads to a smaller
+    state, and is written from the front of the row, and one that rises is written from the back.
+    The place that is left between them, if any, is the diagonal.
     """
+    indptr, indices, data = matrix
+    slots, law_of, pairs = laws
     n = len(shares)
     for state in range(start, stop):
         low, high = indptr[state], indptr[state + 1] - 1
@@ -372,8 +331,8 @@ def fill_rows(
             value = 1 if state & bit else 0
             if slots[node] >= 0:
                 law = law_of[slots[node], state]
-                stay += odds * laws[law, value]
-                odds *= laws[law, 1 - value]
+                stay += odds * pairs[law, value]
+                odds *= pairs[law, 1 - value]
             place = low if value else high
             indices[place], data[place] = state ^ bit, odds
             low += value
@@ -383,10 +342,13 @@ def fill_rows(
 
 
 @kernel
-def push_through(
-    indptr: Indices, indices: Indices, data: Floats, mass: Floats, out: Floats
-) -> None:
-    """Add ``mass @ T`` to the states of `out`, which has an entry for every vertex."""
+def push_through(graph: Sparse, mass: Floats, out: Floats) -> None:
+    """Add ``mass @ T`` to the states of `out`, which has an entry for every vertex of `graph`.
+
+    The vertices after the states are junctions, which lead only to later junctions and to states.
+    So in one ascending pass, each junction has received all its mass before it passes that on.
+    """
+    indptr, indices, data = graph
     for vertex in range(len(out)):
         amount = mass[vertex] if vertex < len(mass) else out[vertex]
         for edge in range(indptr[vertex], indptr[vertex + 1]):
@@ -394,10 +356,12 @@ def push_through(
 
 
 @kernel
-def pull_through(
-    indptr: Indices, indices: Indices, data: Floats, work: Floats, out: Floats
-) -> None:
-    """Set `out` to T times the states of `work`, whose junctions are scratch space."""
+def pull_through(graph: Sparse, work: Floats, out: Floats) -> None:
+    """Set `out` to T times the states of `work`, whose junctions are scratch space.
+
+    This is the transpose of `push_through`, and so takes the vertices in descending order.
+    """
+    indptr, indices, data = graph
     for vertex in range(len(work) - 1, -1, -1):
         total = 0.0
         for edge in range(indptr[vertex], indptr[vertex + 1]):
@@ -409,12 +373,14 @@ def pull_through(
 
 
 @kernel
-def probe(
-    slots: Indices, keys: NDArray[np.uint64], count: int, asked: NDArray[np.uint64], at: Indices
-) -> int:
-    """Replace each first slot in `at` by the row number of that key, and return the new `count`.
+def probe(slots: Indices, keys: Words, count: int, asked: Words, at: Indices) -> int:
+    """Look up the rows of `asked` in a hash table with linear probing, and add the missing ones.
 
-    A missing key is added behind the first `count` rows, or gets -1 if `count` is negative.
+    The table's entries are the first `count` rows of `keys`. Each of `slots` holds a row number,
+    or -1 if it is free; their number is a power of two, and some must stay free. ``at[i]`` is the
+    slot at which the search for ``asked[i]`` begins, and is replaced by that key's row number.
+
+    Returns the new `count`. If `count` is negative, nothing is added, and a missing key gets -1.
     """
     mask, width = len(slots) - 1, asked.shape[1]
     for i in range(len(at)):

@@ -1,8 +1,7 @@
-"""T and P as explicit sparse matrices.
+"""A model's chain in the forms that users can take away: matrices, an operator and a graph.
 
-P as a linear operator that is never stored.
-
-The graph of a chain's transitions.
+T is the noise-free transition matrix, and P that of the chain with noise. Both are row-stochastic,
+and their states are in index order, with the first node as the most significant bit.
 """
 
 from __future__ import annotations
@@ -10,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,10 +20,19 @@ from markovbn._runtime.checks import check_count
 from markovbn._runtime.limits import require_memory
 from markovbn._runtime.parallel import run_chunks
 from markovbn._runtime.strategies import threshold
-from markovbn._runtime.types import Floats
+from markovbn._runtime.types import Floats, Indices
 from markovbn.chain.base import Chain, Model, Update
-from markovbn.chain.butterfly import BLOCK_BITS, flip, flip_filled, flip_from, flip_some
-from markovbn.chain.noise import Convention, Noise, PerNode, make_noise
+from markovbn.chain.noise import (
+    BLOCK_BITS,
+    Convention,
+    Noise,
+    PerNode,
+    flip,
+    flip_filled,
+    flip_from,
+    flip_some,
+    make_noise,
+)
 from markovbn.chain.schemes import as_chain
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.chain.schemes.synchronous import SynchronousChain
@@ -32,6 +40,12 @@ from markovbn.linalg.sparse import PLAIN_TERMS, BlockedScatter, spread_by, sum_b
 
 if TYPE_CHECKING:
     import igraph
+
+# Generous round figures for the memory checks: an entry of P takes 12 bytes in each of three
+# matrices, a product with P holds five vectors, and igraph keeps Python objects for each item.
+_BYTES_PER_ENTRY, _BYTES_PER_STATE, _BYTES_PER_ITEM = 36, 40, 200
+# Sums over a larger image than this take more than 8 MB, and leave the cache.
+_CACHED_IMAGE = 1 << 19
 
 
 def transition_matrix(
@@ -104,11 +118,9 @@ def perturbed_matrix(
     patterns = sum(math.comb(noisy, flips) for flips in range(limit + 1))
 
     def require(entries: int) -> None:
-        require_memory(
-            36 * entries,
-            f"the matrix P of a network with {len(chain.nodes)} nodes",
-            "Lower max_flips to truncate it, or use perturbed_operator, which is exact.",
-        )
+        task = f"the matrix P of a network with {len(chain.nodes)} nodes"
+        advice = "Lower max_flips to truncate it, or use perturbed_operator, which is exact."
+        require_memory(_BYTES_PER_ENTRY * entries, task, advice)
 
     require(chain.size * (patterns + 1))
     transitions = chain.matrix()
@@ -122,39 +134,6 @@ def perturbed_matrix(
     matrix.sort_indices()
     matrix.omitted_mass = _mass_beyond(noise.q, limit)
     return matrix
-
-
-def _flip_patterns(
-    q: NDArray[np.float64], limit: int
-) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    """The sets of at most `limit` nodes that can flip, the empty one first, and their odds."""
-    masks, odds = np.zeros(1, np.int64), np.ones(1)
-    for bit, chance in enumerate(q[::-1]):
-        if chance > 0:
-            growing = np.bitwise_count(masks) < limit
-            masks = np.concatenate([masks, masks[growing] | 1 << bit])
-            odds = np.concatenate([odds * (1 - chance), odds[growing] * chance])
-    return masks, odds
-
-
-def _flip_matrix(size: int, masks: NDArray[np.int64], odds: NDArray[np.float64]) -> csr_array:
-    index_type = np.int32 if size * (len(masks) + 1) < 2**31 else np.int64
-    columns = np.arange(size, dtype=index_type)[:, None] ^ masks.astype(index_type)
-    row_starts = np.arange(size + 1, dtype=index_type) * len(masks)
-    return csr_array((np.tile(odds, size), columns.ravel(), row_starts), shape=(size, size))
-
-
-def _mass_beyond(q: NDArray[np.float64], limit: int) -> float:
-    """The probability that more than `limit` nodes flip."""
-    by_count = np.ones(1)
-    for chance in q:
-        by_count = np.convolve(by_count, [1 - chance, chance])
-    return float(by_count[limit + 1 :].sum())
-
-
-_BYTES_PER_STATE = 40
-# Sums over a larger image than this leave the cache.
-_CACHED_IMAGE = 1 << 19
 
 
 def perturbed_operator(
@@ -195,18 +174,89 @@ def perturbed_operator(
     """
     chain = as_chain(model, update, rates)
     noise = make_noise(chain.nodes, q, convention)
-    require_memory(
-        _BYTES_PER_STATE * chain.size,
-        f"a product with P for a network with {len(chain.nodes)} nodes",
-        "Fix some nodes, or use simulate.",
-    )
-    if chain.scheme and chain.scheme.deterministic:
-        return MapOperator(cast("SynchronousChain", chain), noise)
+    task = f"a product with P for a network with {len(chain.nodes)} nodes"
+    require_memory(_BYTES_PER_STATE * chain.size, task, "Fix some nodes, or use simulate.")
+    if isinstance(chain, SynchronousChain):
+        return MapOperator(chain, noise)
     return PerturbedOperator(chain, noise)
 
 
+def state_graph(
+    model: Model, *, update: Update = "synchronous", rates: Rates = None
+) -> igraph.Graph:
+    """The directed graph of T, with a vertex for each state in index order.
+
+    A vertex's "name" is its node values, such as "01", and the graph's attribute "nodes" names
+    those digits. An edge's "probability" is its entry of T.
+
+    Parameters
+    ----------
+    model, update, rates
+        As for `transition_matrix`.
+
+    Examples
+    --------
+    >>> import markovbn as mb
+    >>> graph = mb.state_graph(mb.Network.from_successors([0, 3, 3, 2]))
+    >>> graph.vs["name"], graph.get_edgelist()
+    (['00', '01', '10', '11'], [(0, 0), (1, 3), (2, 3), (3, 2)])
+    """
+    import igraph
+
+    chain = as_chain(model, update, rates)
+    task, advice = "the state graph", "Fix some nodes, or use transition_matrix."
+    require_memory(2 * _BYTES_PER_ITEM * chain.size, task, advice)
+    matrix = chain.matrix().tocoo()
+    require_memory(_BYTES_PER_ITEM * (chain.size + matrix.nnz), task, advice)
+    layout = f"0{len(chain.nodes)}b" if chain.nodes else "d"
+    return igraph.Graph(
+        chain.size,
+        zip(matrix.row.tolist(), matrix.col.tolist(), strict=True),
+        directed=True,
+        graph_attrs={"nodes": ", ".join(chain.nodes)},
+        vertex_attrs={"name": [format(state, layout) for state in range(chain.size)]},
+        edge_attrs={"probability": matrix.data.tolist()},
+    )
+
+
+def _flip_patterns(q: Floats, limit: int) -> tuple[Indices, Floats]:
+    """The sets of at most `limit` nodes that can flip, the empty one first, and their odds.
+
+    A set is a mask of bits in a state's index, and its odds are the probability that just these
+    nodes flip. The list grows node by node: each set that is not yet full is kept both with and
+    without that node.
+    """
+    masks, odds = np.zeros(1, np.int64), np.ones(1)
+    for bit, chance in enumerate(q[::-1]):
+        if chance > 0:
+            growing = np.bitwise_count(masks) < limit
+            masks = np.concatenate([masks, masks[growing] | 1 << bit])
+            odds = np.concatenate([odds * (1 - chance), odds[growing] * chance])
+    return masks, odds
+
+
+def _flip_matrix(size: int, masks: Indices, odds: Floats) -> csr_array:
+    """The part of K in which the nodes that flip are exactly one of `masks`."""
+    index_type = np.int32 if size * (len(masks) + 1) < 2**31 else np.int64
+    columns = np.arange(size, dtype=index_type)[:, None] ^ masks.astype(index_type)
+    row_starts = np.arange(size + 1, dtype=index_type) * len(masks)
+    return csr_array((np.tile(odds, size), columns.ravel(), row_starts), shape=(size, size))
+
+
+def _mass_beyond(q: Floats, limit: int) -> float:
+    """The probability that more than `limit` nodes flip, summed from the law of their number."""
+    by_count = np.ones(1)
+    for chance in q:
+        by_count = np.convolve(by_count, [1 - chance, chance])
+    return float(by_count[limit + 1 :].sum())
+
+
 class PerturbedOperator(LinearOperator):
-    """P for any chain."""
+    """P for any chain, from one product with its T and one with K.
+
+    Under "instead", P = α (T - I) + K is applied as α T + (K - αI). Both parts have no negative
+    entry, so nothing cancels.
+    """
 
     def __init__(self, chain: Chain, noise: Noise) -> None:
         super().__init__(np.float64, (chain.size, chain.size))
@@ -237,7 +287,14 @@ class PerturbedOperator(LinearOperator):
 
 
 class MapOperator(PerturbedOperator):
-    """P for a deterministic T, which goes through T's image where that stays in the cache."""
+    """P for a deterministic T, whose products go through the image of T.
+
+    A small image stays in the cache, and the sums into it are compensated, so that millions of tiny
+    terms are not lost behind a large one. A large image is filled block by block instead, which
+    was measured at 24 nodes to be about twice as quick as those sums. Its own sums are plain, so
+    that is done only if none has many terms. In all, products with random and published networks
+    of that size were 1.4 to 2 times as quick as the general operator's.
+    """
 
     def __init__(self, chain: SynchronousChain, noise: Noise) -> None:
         super().__init__(chain, noise)
@@ -280,44 +337,3 @@ def _by_parts(product: Callable[[Floats], Floats], vector: NDArray[Any]) -> NDAr
     if np.iscomplexobj(vector):
         return _by_parts(product, vector.real) + 1j * _by_parts(product, vector.imag)
     return product(np.ascontiguousarray(vector, np.float64))
-
-
-_BYTES_PER_ITEM = 200
-
-
-def state_graph(
-    model: Model, *, update: Update = "synchronous", rates: Rates = None
-) -> igraph.Graph:
-    """The directed graph of T, with a vertex for each state in index order.
-
-    A vertex's "name" is its node values, such as "01", and the graph's attribute "nodes" names
-    those digits. An edge's "probability" is its entry of T.
-
-    Parameters
-    ----------
-    model, update, rates
-        As for `transition_matrix`.
-
-    Examples
-    --------
-    >>> import markovbn as mb
-    >>> graph = mb.state_graph(mb.Network.from_successors([0, 3, 3, 2]))
-    >>> graph.vs["name"], graph.get_edgelist()
-    (['00', '01', '10', '11'], [(0, 0), (1, 3), (2, 3), (3, 2)])
-    """
-    import igraph
-
-    chain = as_chain(model, update, rates)
-    task, advice = "the state graph", "Fix some nodes, or use transition_matrix."
-    require_memory(2 * _BYTES_PER_ITEM * chain.size, task, advice)
-    matrix = chain.matrix().tocoo()
-    require_memory(_BYTES_PER_ITEM * (chain.size + matrix.nnz), task, advice)
-    layout = f"0{len(chain.nodes)}b" if chain.nodes else "d"
-    return igraph.Graph(
-        chain.size,
-        zip(matrix.row.tolist(), matrix.col.tolist(), strict=True),
-        directed=True,
-        graph_attrs={"nodes": ", ".join(chain.nodes)},
-        vertex_attrs={"name": [format(state, layout) for state in range(chain.size)]},
-        edge_attrs={"probability": matrix.data.tolist()},
-    )

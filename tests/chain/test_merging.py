@@ -20,7 +20,8 @@ def check(net, successors, compiled):
 def test_more_partial_states_than_allowed_are_declined(k, compiled):
     net = nk_network(16, k, seed=k)
     size = check(net, mb.transition_matrix(net).indices, compiled)
-    assert counted_image(net, size - 1, compiled) is None
+    # The limit holds at the beginning of each round, and the last round at most doubles the list.
+    assert counted_image(net, (size - 1) // 2, compiled) is None
 
 
 @pytest.mark.parametrize("compiled", [False, True])

@@ -37,5 +37,5 @@ def test_advancing_states_that_use_all_32_bits(count):
     tables = reference.random_tables(32, 5, seed=count)
     states = np.random.default_rng(0).integers(0, 2**32, count, np.uint32)
     expected = look_up(tables, look_up(tables, look_up(tables, states)))
-    SynchronousChain(mb.Network.from_truth_tables(tables)).advance(states, 3)
+    SynchronousChain(mb.Network.from_truth_tables(tables)).program.advance(states, 3)
     assert (states == expected).all()

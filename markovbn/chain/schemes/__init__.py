@@ -1,6 +1,8 @@
-"""The update schemes, one object each, and the way from what users hand in to a `Chain`.
+"""The way from what users hand in to a `Scheme` or a `Chain`.
 
-The rates and the start that an analysis uses: the caller's, or else the model file's.
+Each update scheme is one class in `SCHEMES`. `as_chain` is the one place where a model becomes a
+chain, and `rates_and_start` the one where the rates and the start of a model's file meet those of
+the caller.
 """
 
 from collections.abc import Callable
@@ -9,7 +11,8 @@ from typing import Any, NamedTuple
 from markovbn._runtime.checks import check_choice
 from markovbn.chain.base import Chain, Model, Scheme, Update
 from markovbn.chain.explicit import MatrixChain
-from markovbn.chain.schemes.asynchronous import Asynchronous, Rates, covered_nodes, over_own_rates
+from markovbn.chain.noise import by_name
+from markovbn.chain.schemes.asynchronous import Asynchronous, Rates, over_own_rates
 from markovbn.chain.schemes.synchronous import Synchronous
 from markovbn.chain.start import Start, is_uniform
 from markovbn.errors import InputError
@@ -17,7 +20,7 @@ from markovbn.network.annotations import NO_KINETICS, kinetics_of
 from markovbn.network.network import AnyNetwork
 from markovbn.network.tokens import listed
 
-SCHEMES: dict[str, Callable[[AnyNetwork, Any], Scheme]] = {
+SCHEMES: dict[str, Callable[[AnyNetwork, Rates], Scheme]] = {
     scheme.name: scheme for scheme in (Synchronous, Asynchronous)
 }
 
@@ -28,7 +31,11 @@ def make_scheme(net: AnyNetwork, update: Update = "synchronous", rates: Rates = 
 
 
 def as_chain(model: Model, update: Update = "synchronous", rates: Rates = None) -> Chain:
-    """The chain of a network under an update scheme, or that of a stochastic matrix."""
+    """The chain of a network under an update scheme, or that of a stochastic matrix.
+
+    This checks the arguments but builds nothing large, so it is quick for a network of any size.
+    A model that is already a chain is returned as it is.
+    """
     if isinstance(model, AnyNetwork):
         return make_scheme(model, update, rates).chain()
     if not isinstance(model, Chain | list | tuple) and not hasattr(model, "shape"):
@@ -51,7 +58,7 @@ class RatesAndStart(NamedTuple):
 
 
 def rates_and_start(
-    model: Model, update: Update, rates: Any = None, start: Start = None
+    model: Model, update: Update, rates: Rates = None, start: Start = None
 ) -> RatesAndStart:
     """Fill in what the model's file says of asynchronous updating.
 
@@ -66,8 +73,20 @@ def rates_and_start(
     if update != Asynchronous.name:
         unused = "The model's own rates and start (istate) are for asynchronous updating only."
         return RatesAndStart(rates, plain, (unused,))
-    notes = []
-    given = covered_nodes(model, rates)
+    notes = _notes_on_rates(model, rates)
+    if kinetics.start.factors and start is None:
+        plain = model.start
+        notes.append("The model's own start (istate) is used; start='uniform' overrides it.")
+    elif kinetics.start.factors:
+        plain = {} if plain is None else plain
+        notes.append("The given start replaces the model's own (istate).")
+    return RatesAndStart(over_own_rates(model, rates), plain, tuple(notes))
+
+
+def _notes_on_rates(net: AnyNetwork, rates: Rates) -> list[str]:
+    """The sentences that say which of the model's own rates the caller's `rates` leave in force."""
+    kinetics, notes = kinetics_of(net), []
+    given = {} if rates is None else by_name("rate", net.nodes, rates)
     own = {entry[0] for entry in (*kinetics.rates, *kinetics.varying)}
     if own.difference(given):
         but = f", except for {listed([str(name) for name in given])}" if given else ""
@@ -78,10 +97,4 @@ def rates_and_start(
         notes.append(
             f"The rates of {listed(varying)} depend on the state, and each state's own are used."
         )
-    if kinetics.start.factors and start is None:
-        plain = model.start
-        notes.append("The model's own start (istate) is used; start='uniform' overrides it.")
-    elif kinetics.start.factors:
-        plain = {} if plain is None else plain
-        notes.append("The given start replaces the model's own (istate).")
-    return RatesAndStart(over_own_rates(model, rates), plain, tuple(notes))
+    return notes

@@ -1,6 +1,8 @@
 """Asynchronous updating, in which one node drawn at random updates at each step.
 
-Unequal rates, as a network whose updates are sometimes declined.
+Nodes are drawn in proportion to their rates. A node may have several rates: one up and one down,
+or, from a MaBoSS file, rates that depend on the state. It is then turned into a node with a single
+rate and several rules, some of which decline the update, so no analysis has to know of this.
 
 A node with the distinct positive rates r1 < ... < rk is drawn at the rate rk. With the probability
 (rj - r(j-1)) / rk, where r0 = 0, it then applies the rule "flip where my rate is at least rj". So
@@ -22,16 +24,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from markovbn._runtime.parallel import run_chunks
-from markovbn._runtime.types import Floats, Indices, Rows
-from markovbn.chain.base import GraphChain, Scheme, require_graph
+from markovbn._runtime.types import Floats, Rows
+from markovbn.chain.base import GraphChain, Scheme, Steps, require_graph
 from markovbn.chain.kernels import fill_rows
-from markovbn.chain.noise import per_node
-from markovbn.chain.schemes.probabilistic import (
-    CERTAIN,
-    certain_successors,
-    node_laws,
-    random_nodes,
-)
+from markovbn.chain.noise import by_name, per_node
+from markovbn.chain.schemes import probabilistic
 from markovbn.errors import InputError
 from markovbn.network.annotations import RateCase, kinetics_of, pins_of
 from markovbn.network.circuit import FALSE, CircuitBuilder
@@ -42,11 +39,15 @@ from markovbn.network.subnetwork import Subnetwork
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# What ``rates=`` takes: for each node one rate or a pair (up, down), by name or in order.
-Rates: TypeAlias = Mapping[str, float | tuple[float, float]] | ArrayLike | None
+# What ``rates=`` takes: for each node one rate or a pair (up, down), by name or in order. A type
+# checker sees the values of a dict that has both kinds as objects.
+Rates: TypeAlias = Mapping[str, object] | Sequence[object] | ArrayLike | None
 
+# The rows of T that one thread fills at a time: a round number, which affects only the speed.
 _CHUNK = 1 << 16
-_SMALLEST_ODDS = 1e-250
+# Round numbers that keep sums of rates, and products of odds, away from the ends of the range of
+# floating-point numbers, which is about 1e-308 to 1e308.
+_MAX_RATE, _SMALLEST_ODDS = 1e300, 1e-250
 
 
 class Asynchronous(Scheme):
@@ -57,22 +58,31 @@ class Asynchronous(Scheme):
 
     A node whose rates depend on the state is a probabilistic one with a single rate, also in
     `structure`. So every reduction counts the nodes that its rates read among its regulators.
+
+    Parameters
+    ----------
+    network : Network or ProbabilisticNetwork
+    rates : mapping or sequence, optional
+        For each node one rate, or a pair (up, down). They replace the network's own rates for the
+        nodes that they cover. A node that has neither gets the rate 1.
     """
 
     name = "asynchronous"
     in_step = deterministic = False
 
-    def __init__(self, network: AnyNetwork, rates: Any = None) -> None:
-        up, down = up_and_down(network.nodes, over_own_rates(network, rates))
-        varying = varying_rates(network, rates)
+    def __init__(self, network: AnyNetwork, rates: Rates = None) -> None:
+        given = over_own_rates(network, rates) or {}
+        up, down = _up_and_down(network.nodes, given)
+        by_state = kinetics_of(network).varying
+        varying = {network.nodes.index(name): c for name, c in by_state if name not in given}
         for position, cases in varying.items():
             up[position] = down[position] = max(case.rate for case in cases)
-        network, self._varying = declining_by_state(network, varying), set(varying)
+        network, self._varying = _declining_by_state(network, varying), set(varying)
         drawn = np.maximum(up, down)
         if not drawn.any():
             raise InputError("at least one node needs a rate above 0")
         self._given = network, up, down
-        self.network = declining(network, up, down)
+        self.network = _declining(network, up, down)
         self.update_odds = self.draw_odds = drawn / drawn.sum()
         for node, rise, fall, choices in zip(
             network.nodes, up, down, choices_of(network), strict=True
@@ -88,8 +98,13 @@ class Asynchronous(Scheme):
         return AsynchronousChain(self)
 
     def structure(self) -> Subnetwork:
+        """The rules with only the moves that can happen: a rate of 0 removes its direction.
+
+        Positive up and down rates change how likely a move is, but not which attractors exist. So
+        they do not enter these rules, and `on` applies them again.
+        """
         network, up, down = self._given
-        rules = Subnetwork.of(declining(network, np.sign(up), np.sign(down))).rules
+        rules = Subnetwork.of(_declining(network, np.sign(up), np.sign(down))).rules
         for node in np.flatnonzero(self.update_odds == 0).tolist():
             rules[node] = (Choice(COPY, (node,), 1.0),)
         return Subnetwork(network.nodes, rules)
@@ -111,9 +126,8 @@ class Asynchronous(Scheme):
         rates = rates[part.positions]
         return Asynchronous(Subnetwork(part.names, rules).network(), rates if rates.any() else None)
 
-    def transitions(
-        self, states: Rows, keep: Floats, change: Floats, most: int
-    ) -> tuple[Indices, Rows, Floats]:
+    def transitions(self, states: Rows, keep: Floats, change: Floats, most: int) -> Steps:
+        """One step for each node that can change, and one that stays if any drawn node may."""
         stay, moves = keep @ self.draw_odds, change * self.draw_odds
         rows, nodes = np.nonzero(moves)
         targets = states[rows]
@@ -128,105 +142,77 @@ class Asynchronous(Scheme):
 class AsynchronousChain(GraphChain):
     """T with at most n + 1 entries a row: 12 bytes for each.
 
-    Attributes
-    ----------
-    network : Network or ProbabilisticNetwork
-    shares : ndarray, shape (n,)
-        The probability that each node is drawn.
+    A state leads to those that differ from it in one node whose rule would change it, and to
+    itself with the summed probability of drawing a node that keeps its value.
     """
 
     update = "asynchronous"
-
-    def __init__(self, scheme: Asynchronous) -> None:
-        self.scheme, self.network, self.shares = scheme, scheme.network, scheme.draw_odds
-        self.nodes = scheme.network.nodes
-        self.size = 1 << len(self.nodes)
+    scheme: Scheme
 
     def _build(self) -> csr_array:
+        """T in time n 2^n. A synchronous step tells at once which nodes each state would change."""
         from scipy.sparse import csr_array
 
-        n, size, random = len(self.nodes), self.size, random_nodes(self.network)
+        net, shares = self.scheme.network, self.scheme.draw_odds
+        n, size, random = len(self.nodes), self.size, probabilistic.random_nodes(net)
         require_graph(self, size * (24 + 4 * len(random)), size, "the matrix T")
-        states = np.arange(size, dtype=np.int32)
-        flips = certain_successors(self.network).view(np.int32) ^ states
-        forced = flips.copy()
+        # For each state, one bit for each node that is sure to change, and for each that may.
+        sure = probabilistic.certain_successors(net).view(np.int32)
+        sure ^= np.arange(size, dtype=np.int32)
+        possible = np.zeros(size, np.int32)
         slots, law_of = np.full(n, -1, np.int64), np.empty((len(random), size), np.int32)
-        laws = np.zeros((0, 2))
+        pairs = np.zeros((0, 2))
         for slot, node in enumerate(random):
-            own, numbers = node_laws(n, choices_of(self.network)[node])
-            slots[node], law_of[slot] = slot, numbers + len(laws)
-            laws = np.concatenate([laws, own])
+            own, numbers = probabilistic.node_laws(n, choices_of(net)[node])
+            slots[node], law_of[slot] = slot, numbers + len(pairs)
+            pairs = np.concatenate([pairs, own])
             bit = np.int32(1 << n - 1 - node)
-            flips ^= (numbers == 1) * bit
-            unsure = (numbers >= CERTAIN) * bit
-            forced = (forced & ~bit | flips & bit) & ~unsure
-            flips |= unsure
-        drawn = sum(1 << n - 1 - int(node) for node in np.flatnonzero(self.shares))
-        flips &= drawn
-        lengths = np.bitwise_count(flips) + (forced & drawn != drawn)
-        del states, forced
+            sure ^= (numbers == 1) * bit
+            possible |= (numbers >= probabilistic.CERTAIN) * bit
+        drawn = sum(1 << n - 1 - int(node) for node in np.flatnonzero(shares))
+        sure &= ~possible & drawn
+        flips = (sure | possible) & drawn
+        lengths = np.bitwise_count(flips) + (sure != drawn)
+        del sure, possible
         entries = int(lengths.sum(dtype=np.int64))
         require_graph(self, 12 * entries + 4 * size, entries, "the matrix T")
         indptr = np.zeros(size + 1, np.int32)
         np.cumsum(lengths, dtype=np.int32, out=indptr[1:])
         indices, data = np.empty(entries, np.int32), np.empty(entries)
         fill = fill_rows.for_steps(4 * n * size)
-        arrays = flips, self.shares, slots, laws, law_of, indptr, indices, data
+        arrays = flips, shares, (slots, law_of, pairs), (indptr, indices, data)
         run_chunks(lambda start, stop, _: fill(*arrays, start, stop), size, _CHUNK, "transitions")
         return csr_array((data, indices, indptr), shape=(size, size))
 
 
-_MAX_RATE = 1e300
-
-
-def covered_nodes(net: AnyNetwork, rates: Any) -> list[Any]:
-    """The nodes to which the caller's `rates` give a rate."""
-    if rates is None:
-        return []
-    return [node for node, _ in rates.items()] if hasattr(rates, "items") else list(net.nodes)
-
-
-def over_own_rates(net: AnyNetwork, rates: Any) -> Any:
-    """`rates`, with the network's own for the nodes that it leaves out.
+def over_own_rates(net: AnyNetwork, rates: Rates) -> dict[str, Any] | None:
+    """`rates` by name, with the network's own for the nodes that it leaves out, or None.
 
     Nodes whose rates depend on the state stay left out. So the result can be handed to another
     analysis of this network, which would take their means for rates that the caller has chosen.
     """
     varying = dict(kinetics_of(net).varying)
     own = {name: pair for name, pair in net.rates.items() if name not in varying}
-    if not own or not (rates is None or hasattr(rates, "items")):
-        return rates
-    return own | ({} if rates is None else dict(rates.items()))
+    return (own or None) if rates is None else own | by_name("rate", net.nodes, rates)
 
 
-def varying_rates(net: AnyNetwork, rates: Any) -> dict[int, tuple[RateCase, ...]]:
-    """By position, the network's state-dependent rates that the caller's `rates` leave in force."""
-    covered = covered_nodes(net, rates)
-    return {
-        net.nodes.index(name): cases
-        for name, cases in kinetics_of(net).varying
-        if name not in covered
-    }
-
-
-def up_and_down(nodes: Sequence[str], rates: Any) -> tuple[Floats, Floats]:
+def _up_and_down(nodes: Sequence[str], rates: Mapping[str, Any]) -> tuple[Floats, Floats]:
     """Each node's checked rates. An entry is one rate or a pair (up, down); a missing one is 1."""
-    if isinstance(rates, np.ndarray):
-        rates = rates.tolist()
-
-    def side(which: int) -> Floats:
-        given: Any = 1 if rates is None else rates
-        if hasattr(given, "items"):
-            given = {node: _one_side(entry, which) for node, entry in given.items()}
-        elif isinstance(given, list | tuple):
-            given = [_one_side(entry, which) for entry in given]
-        return per_node("rate", nodes, given, most=_MAX_RATE, default=1.0)
-
-    return side(0), side(1)
+    up, down = dict(rates), dict(rates)
+    for node, entry in rates.items():
+        if isinstance(entry, list | tuple | np.ndarray):
+            if len(entry) != 2:
+                raise InputError(f"a rate is one number or a pair (up, down), not {entry!r}")
+            up[node], down[node] = entry
+    return per_node("rate", nodes, up, _MAX_RATE, 1), per_node("rate", nodes, down, _MAX_RATE, 1)
 
 
-def declining(net: AnyNetwork, up: Floats, down: Floats) -> AnyNetwork:
-    """The network whose nodes, drawn at the larger of their rates, move at `up` and `down`."""
+def _declining(net: AnyNetwork, up: Floats, down: Floats) -> AnyNetwork:
+    """The network whose nodes, drawn at the larger of their rates, move at `up` and `down`.
+
+    A node with unequal rates keeps its own rules for a share slow / fast of its draws. In the
+    others it applies those rules only if they move it in its faster direction.
+    """
     choices, levels = choices_of(net), {}
     for node in np.flatnonzero(up != down).tolist():
         slow, fast = sorted((float(up[node]), float(down[node])))
@@ -235,8 +221,12 @@ def declining(net: AnyNetwork, up: Floats, down: Floats) -> AnyNetwork:
     return _uniformised(net, levels)
 
 
-def declining_by_state(net: AnyNetwork, varying: Mapping[int, Sequence[RateCase]]) -> AnyNetwork:
-    """The network whose `varying` nodes, drawn at their largest rate, move at each state's rate."""
+def _declining_by_state(net: AnyNetwork, varying: Mapping[int, Sequence[RateCase]]) -> AnyNetwork:
+    """The network whose `varying` nodes, drawn at their largest rate, move at each state's rate.
+
+    A node's own rule makes every move, so it serves for the slowest rate. Each faster rate adds a
+    rule that makes only the moves which are at least that fast.
+    """
     positions = {name: position for position, name in enumerate(net.nodes)}
     levels = {}
     for node, cases in varying.items():
@@ -251,7 +241,11 @@ def declining_by_state(net: AnyNetwork, varying: Mapping[int, Sequence[RateCase]
 def _uniformised(
     net: AnyNetwork, levels: Mapping[int, Mapping[float, Sequence[Choice]]]
 ) -> AnyNetwork:
-    """`levels` gives some nodes, for each of their rates, the rules that move at least as fast."""
+    """The probabilistic network that the module's docstring describes.
+
+    `levels` gives some nodes, for each of their rates, the rules that move at least as fast. Those
+    get the step from the rate below, as a share of the node's largest rate.
+    """
     if not levels:
         return net
     nodes = list(choices_of(net))
@@ -264,14 +258,6 @@ def _uniformised(
             if rate > below
         )
     return ProbabilisticNetwork(net.nodes, tuple(nodes), pins_of(net))
-
-
-def _one_side(entry: Any, which: int) -> Any:
-    if not isinstance(entry, list | tuple | np.ndarray):
-        return entry
-    if len(entry) != 2:
-        raise InputError(f"a rate is one number or a pair (up, down), not {entry!r}")
-    return entry[which]
 
 
 def _flipping(node: int, cases: Iterable[RateCase], positions: Mapping[str, int]) -> Choice:

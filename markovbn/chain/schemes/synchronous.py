@@ -1,21 +1,22 @@
-"""Synchronous updating, in which all nodes update at once, and its deterministic chain."""
+"""Synchronous updating, in which all nodes update at once, and its deterministic chain.
+
+If some node has several rules, the chain is that of `markovbn.chain.schemes.probabilistic`.
+"""
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from markovbn._runtime.limits import require_memory
-from markovbn._runtime.parallel import run_chunks
-from markovbn._runtime.types import Floats, Indices, Rows
-from markovbn.chain import kernels as state_set_kernels
-from markovbn.chain.base import Chain, Scheme
-from markovbn.chain.image import PIECE, Scan, StateSet
-from markovbn.chain.kernels import States, advance_states, enumerate_successors
-from markovbn.chain.program import Program, compile_rules
+from markovbn._runtime.types import Floats, Rows
+from markovbn.chain.base import Chain, Scheme, Steps
+from markovbn.chain.image import Scan, StateSet
+from markovbn.chain.kernels import States
+from markovbn.chain.program import compile_rules
+from markovbn.chain.schemes.probabilistic import ProbabilisticChain
 from markovbn.errors import InputError, TooLargeError
 from markovbn.network.network import AnyNetwork, Network, regulators_of, rules_of
 from markovbn.network.subnetwork import Subnetwork
@@ -23,10 +24,9 @@ from markovbn.network.subnetwork import Subnetwork
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+# The index of a state has 32 bits.
 MAX_NODES = 32
 ADVICE = 'Use method="symbolic" or method="sample" with basins, or fix some nodes.'
-# Words in a row of the interpreter, sized for the second-level cache.
-_BLOCK_WORDS = 128
 
 
 class Synchronous(Scheme):
@@ -34,18 +34,21 @@ class Synchronous(Scheme):
 
     name = "synchronous"
     in_step = True
+    draw_odds = np.zeros(0)
 
     def __init__(self, network: AnyNetwork, rates: object = None) -> None:
         if rates is not None:
             raise InputError('rates apply only to update="asynchronous"')
         self.network, self.deterministic = network, isinstance(network, Network)
-        self.update_odds, self.draw_odds = np.ones(len(network.nodes)), np.zeros(0)
+
+    @cached_property
+    def update_odds(self) -> Floats:  # type: ignore[override]
+        """All ones. Enumeration never asks, so a sweep over small networks does not make them."""
+        return np.ones(len(self.network.nodes))
 
     def chain(self) -> Chain:
         if isinstance(self.network, Network):
-            return SynchronousChain(self.network)
-        from markovbn.chain.schemes.probabilistic import ProbabilisticChain
-
+            return SynchronousChain(self.network, self)
         return ProbabilisticChain(self)
 
     def structure(self) -> Subnetwork:
@@ -54,9 +57,8 @@ class Synchronous(Scheme):
     def on(self, part: Subnetwork) -> Synchronous:
         return Synchronous(part.network())
 
-    def transitions(
-        self, states: Rows, keep: Floats, change: Floats, most: int
-    ) -> tuple[Indices, Rows, Floats] | None:
+    def transitions(self, states: Rows, keep: Floats, change: Floats, most: int) -> Steps | None:
+        """The certain changes come first; each undecided node then splits a step in two."""
         unsure = (keep > 0) & (change > 0)
         if (2.0 ** unsure.sum(axis=1).clip(max=64)).sum() > most:
             return None
@@ -75,27 +77,29 @@ class Synchronous(Scheme):
 class SynchronousChain(Chain):
     """T as a map: each state has one successor.
 
+    The map comes in two forms. `successors` is its whole table. `image` and `image_successors`
+    restrict it to the states that have a predecessor, which takes far less memory and still holds
+    every attractor. Each takes time up to linear in 2^n.
+
+    The chain of a network of any size can be made. Whatever needs the states refuses more than
+    `MAX_NODES` nodes.
+
     Attributes
     ----------
     network : Network
     program : Program
+        The compiled rules, whose `advance` moves states on.
     """
 
     update = "synchronous"
+    _successors: States | None = None
+    _image: StateSet | None = None
 
-    def __init__(self, network: Network) -> None:
-        self.network, self.scheme = network, Synchronous(network)
-        self.nodes = network.nodes
-        self.size = 1 << len(self.nodes)
+    def __init__(self, network: Network, scheme: Synchronous | None = None) -> None:
+        super().__init__(scheme or Synchronous(network))
+        self.network = network
         pairs = zip(rules_of(network), regulators_of(network), strict=True)
         self.program = compile_rules(len(self.nodes), pairs)
-        self._successors: States | None = None
-        self._image: StateSet | None = None
-
-    @cached_property
-    def scan(self) -> Scan:
-        """Passes over the successor table that do not store it."""
-        return Scan(self.network, partial(_enumerate, self.program))
 
     def require(self, n_bytes: float, task: str) -> None:
         """Refuse `task` if it needs too much memory, or state indices of more than 32 bits."""
@@ -104,20 +108,18 @@ class SynchronousChain(Chain):
         if len(self.nodes) > MAX_NODES:
             raise TooLargeError(f"{task} is beyond the limit of {MAX_NODES} nodes", advice=ADVICE)
 
+    @cached_property
+    def scan(self) -> Scan:
+        """Passes over the successors that do not store them."""
+        return Scan(self.network, self.program)
+
+    # The next two take long, and in Python 3.11 `cached_property` would lock out other threads.
     @property
     def successors(self) -> States:
         """Each state's successor: 4 bytes a state, kept once made."""
         if self._successors is None:
             self.require(4 * self.size, "the successor table")
-            varied = np.arange(len(self.nodes) - 1, -1, -1, dtype=np.int64)
-            table = np.empty(max(self.size, 64), np.uint32)
-            run_chunks(
-                lambda start, stop, _: _enumerate(self.program, varied, start, table[start:stop]),
-                len(table),
-                PIECE,
-                "successors",
-            )
-            self._successors = table[: self.size]
+            self._successors = self.program.successor_table()
         return self._successors
 
     @property
@@ -125,34 +127,12 @@ class SynchronousChain(Chain):
         """The states that have a predecessor: 1.5 bits a state, kept once made."""
         if self._image is None:
             self.require(self.size * 3 // 16, "enumerating the states")
-            bitmap = np.zeros(max(1, self.size >> 6), np.uint64)
-            mark = state_set_kernels.mark.for_steps(2 * self.size)
-            self.scan.run(lambda states, *_: mark(bitmap, states), "successors", again=True)
-            self._image = StateSet(bitmap)
+            self._image = self.scan.image()
         return self._image
-
-    def advance(self, states: States, steps: int = 1) -> None:
-        """Move each of `states`, a contiguous uint32 array, `steps` ≥ 1 steps on, in place."""
-        code, tables, _, n, _ = self.program
-        advance = advance_states.for_steps((steps * len(code) + 1000) * (len(states) // 64 + 1))
-
-        def work(start: int, stop: int, _: int) -> None:
-            words = min(_BLOCK_WORDS, -(-(stop - start) // 64))
-            padded = np.zeros(stop - start + (start - stop) % (64 * words), np.uint32)
-            padded[: stop - start] = states[start:stop]
-            blocks = padded.view(np.uint64).reshape(-1, 32, words)
-            advance(code, tables, self.program.workspace(words), n, steps, blocks)
-            states[start:stop] = padded[: stop - start]
-
-        if len(states):
-            run_chunks(work, len(states), PIECE, "image")
 
     def image_successors(self, out: States | None = None) -> States:
         """T on its image: for each member, by rank, the rank of its successor."""
-        states = self.image.members(out)
-        self.advance(states)
-        self.image.replace_by_ranks(states)
-        return states
+        return self.image.ranks(self.program.advance(self.image.members(out)), in_place=True)
 
     def matrix(self) -> csr_array:
         from scipy.sparse import csr_array
@@ -162,18 +142,10 @@ class SynchronousChain(Chain):
         arrays = self.successors.astype(index_type), np.arange(self.size + 1, dtype=index_type)
         return csr_array((np.ones(self.size), *arrays), shape=(self.size, self.size))
 
-    def push(self, mass: NDArray[np.float64]) -> NDArray[np.float64]:
+    def push(self, mass: Floats) -> Floats:
         pushed = np.zeros(self.size)
         np.add.at(pushed, self.successors, mass)
         return pushed
 
-    def pull(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def pull(self, values: Floats) -> Floats:
         return values[self.successors]
-
-
-def _enumerate(program: Program, varied: NDArray[np.int64], first: int, piece: States) -> None:
-    code, tables, _, n, _ = program
-    words = min(_BLOCK_WORDS, len(piece) >> 6)
-    blocks = piece.view(np.uint64).reshape(-1, 32, words)
-    run = enumerate_successors.for_steps((len(code) + 500) * ((1 << n) // 64 + 1))
-    run(code, tables, program.workspace(words), n, varied, first, blocks)

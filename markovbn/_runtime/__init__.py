@@ -1,1 +1,1 @@
-"""Services that every stage uses: compilation, threads, memory, progress, checks, files."""
+"""Services that every stage uses: compilation, limits, parallel work, progress, checks, files."""

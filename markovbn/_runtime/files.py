@@ -14,7 +14,9 @@ from markovbn.errors import InputError
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a path to write to; it replaces `path` only if the block succeeds.
 
-    It has the same suffix. Links are followed, and devices and pipes are written directly.
+    The draft lies in the same folder and has the same suffix. It is flushed to the disk, gets the
+    old file's permissions, and is then renamed, which is atomic. So a reader finds the old file or
+    the new one, and never a part. Links are followed, and devices and pipes are written directly.
     """
     given = Path(path)
     try:

@@ -1,4 +1,7 @@
-"""The compiled forms of the functions in `bits`. Importing this module loads numba."""
+"""The compiled forms of `jit.popcount` and `jit.atomic_or`, each one instruction of LLVM.
+
+numba has no function for either. They are apart from `jit` since importing this module loads numba.
+"""
 
 from typing import Any
 
@@ -6,7 +9,7 @@ from numba import types
 from numba.extending import intrinsic as _intrinsic
 from numba.extending import overload
 
-from markovbn._runtime import jit as _bits
+from markovbn._runtime import jit
 
 # The decorator drops the first argument, which its annotations do not show.
 intrinsic: Any = _intrinsic
@@ -31,7 +34,7 @@ def _atomic_or(typing_context: Any, words: Any, index: Any, bits: Any) -> Any:
 
 
 # numba compares the annotations of an overload with those of its implementation, so they match.
-@overload(_bits.popcount)
+@overload(jit.popcount)
 def _compiled_popcount(word: Any) -> Any:
     def implementation(word: Any) -> Any:
         return _ctpop(word)
@@ -39,7 +42,7 @@ def _compiled_popcount(word: Any) -> Any:
     return implementation
 
 
-@overload(_bits.atomic_or)
+@overload(jit.atomic_or)
 def _compiled_atomic_or(words: Any, index: Any, bits: Any) -> Any:
     def implementation(words: Any, index: Any, bits: Any) -> Any:
         _atomic_or(words, index, bits)

@@ -1,10 +1,15 @@
 """Kernels: plain functions on arrays that numba compiles when they are first needed.
 
-Nothing here imports numba until a kernel runs compiled. Kernels are serial and release the GIL;
-`markovbn._runtime.threads` spreads them over cores. numba's own ``parallel=True`` is not used,
-since its thread layers either kill forked children or abort when two threads enter them.
+Loading numba takes longer than a small analysis does. So nothing here imports it until a kernel
+runs compiled, and a small job can avoid it in two ways: it runs its kernel in the interpreter
+(`Kernel.for_steps`), or does the same work with NumPy (`spares_numba`). Both have an allowance for
+the whole process, so that a loop over many small jobs soon runs compiled.
 
-Operations on 64-bit words. In kernels, `intrinsics` makes each one machine instruction.
+Kernels are serial and release the GIL; `parallel.run_chunks` spreads them over cores. numba's own
+``parallel=True`` is not used, since its thread layers either kill forked children or abort when two
+threads enter them.
+
+Kernels may call `popcount` and `atomic_or`, which `intrinsics` compiles to one instruction each.
 """
 
 from __future__ import annotations
@@ -33,13 +38,16 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Loop steps that a kernel may spend in the interpreter, per process, before it is compiled.
 # They take about as long as loading numba and a cached kernel.
 INTERPRETED_STEPS = 200_000
-# Charged for each call, so that a loop over many tiny jobs soon runs compiled.
+# Charged for each call, so that a loop over many tiny jobs soon runs compiled; a round number.
 _STEPS_PER_CALL = 2_000
 
+# numba is loaded for kernels if and only if this module is.
 _INTRINSICS = "markovbn._runtime.intrinsics"
 
 _lock = threading.RLock()
+# The share of the allowance of `spares_numba` that is used up.
 _spared = 0.0
+# The subkernels that numba has not been told of yet.
 _unregistered: list[Callable[..., Any]] = []
 
 
@@ -53,8 +61,9 @@ def spares_numba(share: float) -> bool:
         return True
     if is_forced("compiled kernels"):
         return False
-    _spared, before = _spared + share, _spared
-    return before < 1 and _INTRINSICS not in sys.modules
+    has_allowance = _spared < 1
+    _spared += share
+    return has_allowance and _INTRINSICS not in sys.modules
 
 
 def subkernel(function: F) -> F:
@@ -107,6 +116,7 @@ def kernel_with(**options: Any) -> Callable[[Callable[P, R]], Kernel[P, R]]:
 
 
 def _dispatcher(function: Any, options: dict[str, Any]) -> Any:
+    """numba's form of `function`, which compiles itself for the argument types that it meets."""
     import numba.extending
 
     importlib.import_module(_INTRINSICS)
@@ -137,6 +147,7 @@ def _never_failing(access: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _source_digest(function: FunctionType) -> str:
+    """A digest of the files that hold `function` and all that it calls, directly or not."""
     seen = {function}
     pending = [function]
     while pending:

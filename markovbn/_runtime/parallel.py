@@ -1,11 +1,12 @@
-"""Spreading calls of GIL-free kernels over the cores.
+"""Using several cores, with results that do not depend on how many there are.
 
-Holding BLAS to one thread, since its last digits vary with the number of its threads.
+Work is spread at two levels. `run_chunks` shares one loop over large arrays among threads, which
+run side by side because kernels release the GIL. `run_tasks` shares whole analyses among joblib's
+workers, which may be processes or a cluster.
 
-That number belongs to the whole process. So the first block to begin notes it, and the last one
-to end restores it, whichever threads they run in.
-
-Running many independent tasks on joblib, with seeds that do not depend on who runs them.
+Two things could make a result depend on who computed it. One is the random numbers, so each task
+derives its own seed with `task_seed`. The other is BLAS, whose last digits vary with the number of
+its threads, so tasks run inside `serial_blas`.
 """
 
 import functools
@@ -21,6 +22,21 @@ from typing import Any, TypeVar
 from markovbn._runtime.checks import Seed, check_count, make_rng
 from markovbn._runtime.progress import checkpoints
 from markovbn.errors import InputError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+# A double holds this many bits, so a seed survives R and a row of floats.
+_SEED_BITS = 53
+# On a backend that returns results only in rounds, a round should be long enough to keep the
+# workers busy, and short enough to lose little in a kill. No result depends on it.
+_ROUND_SECONDS = 1.0
+
+# The thread of each open `serial_blas` block, and each library's number of threads before the
+# first of them. The lock guards both.
+_holders: list[int] = []
+_original: dict[Any, int] = {}
+_lock = threading.RLock()
 
 
 def thread_count() -> int:
@@ -51,6 +67,10 @@ def run_chunks(
     overlap, so it can index scratch space. Ctrl-C and errors take effect between chunks: keep a
     chunk well under a second. With a `label`, the command line shows progress. No thread outlives
     the call, so forking afterwards is safe.
+
+    Each thread takes the next chunk when it is free, and the calling thread is one of them. A
+    `ThreadPoolExecutor` would hold a future for every chunk, and refuses work once the main thread
+    has ended.
     """
     if total <= chunk:
         work(0, total, 0)
@@ -85,15 +105,14 @@ def run_chunks(
         raise failures[0]
 
 
-_lock = threading.RLock()
-# The thread of each open block, and each library's number of threads before the first of them.
-_holders: list[int] = []
-_original: dict[Any, int] = {}
-
-
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Inside this block BLAS uses one thread. A generator should not yield from inside it."""
+    """Inside this block BLAS uses one thread. A generator should not yield from inside it.
+
+    That number belongs to the whole process. So the first block to begin notes it, and the last one
+    to end restores it, whichever threads they run in. With ``threadpoolctl.threadpool_limits``, two
+    blocks that overlap would leave the wrong number behind.
+    """
     libraries, thread = _libraries(), threading.get_ident()
     with _lock:
         _holders.append(thread)
@@ -145,16 +164,6 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-Task = TypeVar("Task")
-Result = TypeVar("Result")
-
-# A double holds this many bits, so a seed survives R and a row of floats.
-_SEED_BITS = 53
-# A batch is long enough to hide the cost of sending it, and short enough to lose little in a kill.
-_BATCH_SECONDS = 0.25
-_LARGEST_BATCH = 1000
-
-
 def root_seed(seed: Seed) -> int:
     """The whole number that all seeds of a run derive from; an int stands for itself."""
     rng = make_rng(seed)
@@ -178,91 +187,67 @@ def run_tasks(
 ) -> Generator[Result, None, None]:
     """Yield ``work(task)`` for every task, in order, as the results come in.
 
-    The tasks go to joblib's active backend in batches, so ``parallel_config(backend="dask")``
-    sends them to a cluster. `work` is sent with every batch and may be a closure. It should take
-    its randomness from `task_seed`, keyed by the task.
+    The tasks go to joblib's active backend, so ``parallel_config(backend="dask")`` sends them to a
+    cluster. joblib gathers quick tasks into batches. `work` is sent with every batch and may be a
+    closure. It should take its randomness from `task_seed`, keyed by the task.
 
     Parameters
     ----------
     work : callable
     tasks : sequence
-        It is only sliced, so a ``range`` costs no memory.
+        It is not copied, so a ``range`` costs no memory.
     n_jobs : int, optional
         As in joblib, but the default is that of ``parallel_config``, or else every core.
     label : str, optional
         The title of a progress bar, shown on a terminal or in a notebook. None shows no bar.
     """
-    workers = _worker_count(n_jobs)
-    if workers == 1:
-        results = (_run_batch(work, [task])[0] for task in tasks)
-    else:
-        results = _in_batches(work, tasks, workers)
-    try:
-        with checkpoints(label, len(tasks), unasked=True) as advance:
-            for batch in results:
-                advance(len(batch))
-                yield from batch
-    finally:
-        results.close()
-
-
-def _worker_count(n_jobs: Any) -> int:
-    from joblib import effective_n_jobs
+    from joblib import Parallel, delayed, effective_n_jobs
     from joblib.parallel import get_active_backend
 
+    backend, configured = get_active_backend()
     if n_jobs is None:
-        n_jobs = get_active_backend()[1] or -1
+        n_jobs = configured or -1
     if isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs == 0:
         raise InputError(
             f"n_jobs must be a number of workers, or -1 for every core, not {n_jobs!r}"
         )
-    return effective_n_jobs(int(n_jobs))
-
-
-def _in_batches(
-    work: Callable[[Task], Result], tasks: Sequence[Task], workers: int
-) -> Generator[list[Result], None, None]:
-    from joblib import Parallel, delayed, wrap_non_picklable_objects
-    from joblib.parallel import get_active_backend
-
-    size, streams = 1, get_active_backend()[0].supports_return_generator
-    if not streams:
-        # The multiprocessing backend, whose plain pickle cannot send a closure.
-        work = wrap_non_picklable_objects(work, keep_wrapper=False)
-
-    def batches() -> Iterator[Any]:
-        start = 0
-        while start < len(tasks):
-            # Batches shrink towards the end, so that the workers finish together.
-            stop = start + max(1, min(size, (len(tasks) - start) // (4 * workers)))
-            yield delayed(_run_batch)(work, tasks[start:stop])
-            start = stop
-
-    def in_rounds() -> Generator[Any, None, None]:
-        pending = batches()
-        with Parallel(workers, batch_size=1) as parallel:
-            while some := list(itertools.islice(pending, 4 * workers)):
-                yield from parallel(some)
-
-    if streams:
-        running = Parallel(workers, return_as="generator", batch_size=1)(batches())
+    workers, run = effective_n_jobs(int(n_jobs)), functools.partial(_run_task, work)
+    if workers == 1:
+        results = (run(task) for task in tasks)
+    elif backend.supports_return_generator:
+        results = Parallel(workers, return_as="generator")(map(delayed(run), tasks))
     else:
-        running = in_rounds()
+        results = _in_rounds(run, tasks, workers)
     try:
-        for results, seconds in running:
-            fitting = int(len(results) * _BATCH_SECONDS / max(seconds, 1e-6))
-            size = max(1, min(fitting, 8 * len(results), _LARGEST_BATCH))
-            yield results
-    except GeneratorExit:
-        # The caller has failed or was interrupted. Closing joblib's generator would add a warning
-        # to that; an error thrown into it only stops the workers.
+        with checkpoints(label, len(tasks), unasked=True) as advance:
+            for result in results:
+                advance(1)
+                yield result
+    finally:
+        # Closing joblib's generator before its end would add a warning to the caller's own error
+        # or interruption. An error thrown into it only stops the workers.
         with suppress(InterruptedError):
-            running.throw(InterruptedError())
-        raise
+            results.throw(InterruptedError())
 
 
-def _run_batch(work: Callable[[Task], Result], tasks: Sequence[Task]) -> tuple[list[Result], float]:
+def _in_rounds(
+    run: Callable[[Task], Result], tasks: Sequence[Task], workers: int
+) -> Generator[Result, None, None]:
+    """The results from a backend that returns them only all at once, such as "multiprocessing".
+
+    It is given a round of tasks at a time. Its plain pickle cannot send a closure unwrapped.
+    """
+    from joblib import Parallel, delayed, wrap_non_picklable_objects
+
+    calls = map(delayed(wrap_non_picklable_objects(run, keep_wrapper=False)), tasks)
+    size = fewest = 4 * workers
+    with Parallel(workers) as parallel:
+        while some := list(itertools.islice(calls, size)):
+            began = time.monotonic()
+            yield from parallel(some)
+            size = 2 * size if time.monotonic() < began + _ROUND_SECONDS else max(fewest, size // 2)
+
+
+def _run_task(work: Callable[[Task], Result], task: Task) -> Result:
     with serial_blas():
-        start = time.perf_counter()
-        results = [work(task) for task in tasks]
-        return results, time.perf_counter() - start
+        return work(task)

@@ -1,6 +1,9 @@
-"""Progress bars, shown only when asked for and only to a person.
+"""How a long loop reports its progress, and learns that its time is up.
 
-Points in a long loop at which the deadline is checked and progress is reported.
+A loop opens `checkpoints`, and calls the function that it gets after each piece of work. That
+checks the deadline, and advances a bar. A bar is drawn only for a person, which means on a terminal
+or in a notebook, and only by the outermost loop. Sweeps and screens draw theirs unasked, and other
+work only inside `showing_progress`.
 """
 
 import sys

@@ -11,6 +11,5 @@ Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[Any]
 # A table of states, one a row, packed eight nodes to a byte with the first node highest.
 Rows: TypeAlias = NDArray[np.uint8]
-
-
-Words = NDArray[np.uint64]
+# Bits packed 64 to a word, as kernels work on them.
+Words: TypeAlias = NDArray[np.uint64]

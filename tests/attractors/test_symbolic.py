@@ -1,4 +1,3 @@
-import itertools
 import math
 import os
 import pickle
@@ -12,6 +11,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -21,7 +21,6 @@ from hypothesis import strategies as st
 
 import markovbn as mb
 from markovbn.attractors.symbolic import process
-from markovbn.attractors.symbolic import process as asking
 from markovbn.ensembles import nk_network
 from markovbn.network.network import regulators_of, rules_of
 from tests.corpus import answers, cases, model_path
@@ -31,8 +30,8 @@ from tests.strategies import forcing
 
 pytest.importorskip("oxidd")
 
-from markovbn.attractors.symbolic import recurrence, worker
-from markovbn.attractors.symbolic.space import Blueprint
+from markovbn.attractors.symbolic.space import Problem
+from markovbn.attractors.symbolic.worker import Solver
 
 ROOT = Path(mb.__file__).parents[1]
 HOPELESS = nk_network(120, 4, seed=0)
@@ -51,22 +50,16 @@ def loops(*lengths, negated=()):
 
 @contextmanager
 def in_process(order):
-    """Run the worker's tasks here, in this order of variables and with no race against a clock."""
+    """Answer the worker's questions here, and in this order of variables."""
 
     @contextmanager
-    def run(task, net, *arguments, hasty=False):
-        plan = Blueprint(
-            [rule.circuit for rule in rules_of(net)], regulators_of(net), order, 1 << 24
-        )
-        messages = []
-        worker._TASKS[task](plan, lambda *message: messages.append(message), *arguments)
-        yield messages
+    def worker_for(net, start, *_):
+        circuits, factors = [rule.circuit for rule in rules_of(net)], process._factors(net, start)
+        solver = Solver(Problem(circuits, regulators_of(net), [order], factors, 1 << 24), float)
+        yield SimpleNamespace(call=lambda question, **_: getattr(solver, question)())
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(asking, "worker", run)
-        # The order also decides which way to the attractors never ends.
-        loser = ("by_images", "by_preimages")[order[0] % 2]
-        patch.setattr(recurrence, loser, lambda *_: itertools.repeat(None))
+        patch.setattr(process, "worker_for", worker_for)
         yield
 
 
@@ -249,7 +242,7 @@ def test_too_many_attractors_are_counted_and_the_heaviest_listed():
         found.basin_of([1] * 2 * parts)
 
 
-def test_cycles_beyond_the_room_to_list_them_are_still_counted():
+def test_cycles_too_long_to_list_are_still_counted():
     """With s on, the counters of 2, 3, 5, ... 23 steps make cycles of over 200 million states."""
     primes = (2, 3, 5, 7, 11, 13, 17, 19, 23)
     rules = {}
@@ -322,9 +315,9 @@ def test_a_rule_of_600_inputs():
 @pytest.mark.usefixtures("fresh_worker")
 def test_transients_out_of_reach_do_not_cost_the_weights(monkeypatch):
     mute = "import markovbn.attractors.symbolic.worker as w, time; "
-    mute += "w.outside_masses = lambda *_: time.sleep(600); w.main()"
+    mute += "w.transient_masses = lambda *_: time.sleep(600); w.main()"
     monkeypatch.setattr(process, "_START", process._START.split("from ")[0] + mute)
-    monkeypatch.setattr(asking, "_EXTRA_SECONDS", 0)
+    monkeypatch.setattr(process, "_EXTRA_SECONDS", 0)
     net = mb.datasets.cell_cycle()
     found = mb.basins(net, method="symbolic")
     assert found.exact and found.weights.tolist() == [0.5, 0.5]
@@ -332,6 +325,12 @@ def test_transients_out_of_reach_do_not_cost_the_weights(monkeypatch):
     found = mb.basins(net, method="symbolic", fallback=True, samples=4000, seed=0)
     low, high = found.transient_interval
     assert low < mb.basins(net).mean_transient < high and "estimated" in found.notes[1]
+
+
+def test_the_worker_does_without_numpy():
+    script = process._START.removesuffix("main()") + "sys.exit('numpy' in sys.modules)"
+    paths = pickle.dumps((sys.path, mb.__path__))
+    subprocess.run([sys.executable, "-S", "-P", "-c", script], input=paths, check=True)
 
 
 def test_it_runs_from_threads():

@@ -1,6 +1,12 @@
-"""`method="symbolic"`: takes the census of a start, and lists the attractors.
+"""`method="symbolic"`: the exact basins of a synchronous network that is too large to enumerate.
 
-The attractors that one start reaches, by decision diagrams or state by state.
+The work is to take a *census* of a start: the attractors that it reaches, and their weights. That
+is done by decision diagrams, or for a start of few states by following each of them. A result also
+lists the attractors that its start does not reach, with weight 0. So for any start but the uniform
+one, a second census is taken, of all states.
+
+The weights are essential. The transient times and the second census are *extras*: if they are out
+of reach, the result does without them, and a note says so.
 """
 
 from __future__ import annotations
@@ -8,133 +14,34 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from markovbn._runtime.limits import current_deadline, time_budget
+from markovbn._runtime.limits import current_deadline, if_in_reach, time_budget
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats, Indices, Rows
+from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.enumeration import CheckedStart, support, support_size
 from markovbn.attractors.reporting import Activities
 from markovbn.attractors.result import Basins, Workings
-from markovbn.attractors.sampling.settlers import (
-    MAX_WINDOW,
-    CycleSettler,
-    Ends,
-    SettlingLocator,
-    worth_listing,
-)
-from markovbn.attractors.symbolic.process import INSTALL, Patience, ask, is_installed
-from markovbn.errors import MissingExtraError, TooLargeError, WorkerError
+from markovbn.attractors.sampling.settlers import SettlingLocator, worth_listing
+from markovbn.attractors.symbolic.process import INSTALL, ask, is_installed, seconds_for_extras
+from markovbn.chain.schemes.synchronous import Synchronous
+from markovbn.chain.walking.cycles import MAX_WINDOW, cycle_states, find_cycles
+from markovbn.chain.walking.walker import Walker
+from markovbn.errors import MissingExtraError, TooLargeError
 from markovbn.network.network import Network
 from markovbn.network.start import ProductStart
 from markovbn.network.states import ints_to_rows, keys_of, look_up
 from markovbn.stats.measures import entropy
 
-# So few states of a start are followed one by one.
+# So few states of a start are followed one by one; a round number that no result depends on.
 _FEW_STATES = 1 << 16
-
-
-def symbolic_basins(
-    net: Network,
-    start: CheckedStart | None,
-    transients: bool = True,
-    *,
-    extras_get_all_time: bool = False,
-    give_up_early: bool = False,
-) -> Basins:
-    """The exact basins. The transient times are NaN if they alone are out of reach or unwanted."""
-    if not is_installed():
-        raise MissingExtraError("the symbolic method uses decision diagrams", advice=INSTALL)
-    patience = Patience(extras_get_all_time, give_up_early)
-    began, seconds = time.monotonic(), current_deadline().allowed
-    whole: Census | None = None
-    if start is None:
-        start = ProductStart()
-        own = whole = by_diagrams(net, start, patience, transients)
-    else:
-        if isinstance(start, ProductStart) and (
-            is_forced("diagrams") or support_size(net.nodes, start) > _FEW_STATES
-        ):
-            own = by_diagrams(net, start, patience, transients)
-        else:
-            own = by_states(net, start)
-        # The attractors that the start does not reach are extras, as the transient times are.
-        allowed = patience.extra_seconds(time.monotonic() - began)
-        if not is_forced("start only"):
-            with suppress(TooLargeError, WorkerError), time_budget(allowed):
-                extra = patience._replace(gives_up=not patience.for_extras)
-                whole = by_diagrams(net, ProductStart(), extra, transients and not own.failure)
-
-    listed, weights = own, own.weights
-    if whole is not None and len(whole.lengths) == whole.reached:
-        listed, weights = whole, np.zeros(whole.reached)
-        weights[look_up(own.states, keys_of(whole.states))] = own.weights
-    attractors = CycleSettler(net).attractors(listed.states, listed.lengths)
-    unlisted = (whole or own).reached - len(attractors)
-    activity: Activities | Callable[[], Activities] | None = None
-    if len(own.lengths) < own.reached and isinstance(start, ProductStart):
-        activity = partial(_activities, net, start, seconds)
-    elif len(own.lengths) == own.reached and unlisted:
-        activity = Activities(attractors.mean_activities(weights))
-    return Basins(
-        nodes=net.nodes,
-        attractors=attractors,
-        weights=weights,
-        entropy=own.entropy,
-        mean_transient=own.mean_transient,
-        max_transient=own.max_transient if _untimed(whole) else (whole or own).max_transient,
-        sizes=listed.sizes,
-        weak_sizes=listed.sizes,
-        update="synchronous",
-        method="symbolic",
-        notes=tuple(_notes(own, whole, unlisted, transients)),
-        _workings=Workings(
-            SettlingLocator(net, attractors),
-            None,
-            unlisted,
-            whole is None,
-            activity,
-            transients and (bool(own.failure) or _untimed(whole)),
-        ),
-    )
-
-
-def _activities(net: Network, start: ProductStart, seconds: float) -> Activities:
-    with time_budget(seconds):
-        answers = ask("activity", net, Patience(), factors_of(net, start))
-    return Activities(np.array(answers["activity"]))
-
-
-def _untimed(census: Census | None) -> bool:
-    return census is None or math.isnan(census.max_transient)
-
-
-def _notes(own: Census, whole: Census | None, unlisted: int, transients: bool) -> list[str]:
-    notes = []
-    if own.failure:
-        notes.append(
-            f"The weights are exact, but exact transient times are out of reach: {own.failure}."
-        )
-    elif transients and _untimed(whole):
-        notes.append("The longest transient is that of the start, not that of all states.")
-    if whole is None:
-        notes.append("Only the attractors that the start reaches could be counted and listed.")
-    if unlisted:
-        listed = len(own.lengths)
-        which = "all that the start reaches" if listed == own.reached else "the heaviest that fit"
-        notes.append(
-            f"Of the {listed + unlisted:,} attractors, {listed:,} are listed: {which}. They "
-            f"weigh {own.weights.sum():.3g} in all. The entropy covers every attractor."
-        )
-    return notes
-
-
-LISTED_BYTES = 1 << 26
+# The most memory for the states of the listed attractors; a convention.
+_LISTED_BYTES = 1 << 26
 
 
 class Census(NamedTuple):
@@ -164,75 +71,192 @@ class Census(NamedTuple):
     max_transient: float
     failure: str = ""
 
+    @property
+    def lists_all(self) -> bool:
+        return len(self.lengths) == self.reached
 
-def by_diagrams(net: Network, start: ProductStart, patience: Patience, transients: bool) -> Census:
-    """The census that the worker takes."""
-    answers = ask("basins", net, patience, factors_of(net, start), transients)
-    (total, masses, members), outside = answers["weights"], answers.get("transients")
+
+def symbolic_basins(
+    net: Network,
+    start: CheckedStart | None,
+    transients: bool = True,
+    *,
+    extras_get_all_time: bool = False,
+    give_up_early: bool = False,
+) -> Basins:
+    """The exact basins, within the enclosing limits on time and memory.
+
+    Parameters
+    ----------
+    net : Network
+    start : ProductStart, ndarray or None
+        None is the uniform start.
+    transients : bool
+        Whether to seek the transient times. They are NaN if unwanted, or if out of reach.
+    extras_get_all_time : bool
+        Whether the extras may go on until the deadline. If not, they get `seconds_for_extras`, and
+        are given up as soon as they look hopeless.
+    give_up_early : bool
+        Whether the weights too are given up as soon as they look hopeless.
+    """
+    if not is_installed():
+        raise MissingExtraError("the symbolic method uses decision diagrams", advice=INSTALL)
+    began, walker = time.monotonic(), Walker(Synchronous(net))
+    by_diagrams = partial(_by_diagrams, net, walker, extras_get_all_time=extras_get_all_time)
+    if start is None:
+        whole = by_diagrams(ProductStart(), transients, give_up_early=give_up_early)
+        return _as_basins(net, walker, ProductStart(), whole, whole, transients)
+    if isinstance(start, ProductStart) and (
+        is_forced("diagrams") or support_size(net.nodes, start) > _FEW_STATES
+    ):
+        own = by_diagrams(start, transients, give_up_early=give_up_early)
+    else:
+        own = _by_states(net, walker, start)
+    if is_forced("start only"):
+        return _as_basins(net, walker, start, own, None, transients)
+    timed = transients and not own.failure
+    of_all_states = partial(
+        by_diagrams, ProductStart(), timed, give_up_early=not extras_get_all_time
+    )
+    seconds = None if extras_get_all_time else seconds_for_extras(began)
+    return _as_basins(net, walker, start, own, if_in_reach(of_all_states, seconds), transients)
+
+
+def _by_diagrams(
+    net: Network, walker: Walker, start: ProductStart, transients: bool, **options: bool
+) -> Census:
+    """The census that the worker takes. Its masses are integers, so a weight is rounded once.
+
+    The worker names an attractor by the values of the nodes that decide it. The other nodes either
+    freeze or follow those, so they get their values by running the network. The `options` are those
+    of `ask`.
+    """
+    answers, failure = ask(net, start, "weights", "transients" if transients else None, **options)
+    total, counts, listed = answers["weights"]
+    mean_transient, max_transient = answers.get("transients", (math.nan, math.nan))
     n = len(net.nodes)
-    weights = np.array([mass / total for *_, mass in members])
-    lengths = np.array([min(length, 1 << 62) for *_, length, _ in members], np.int64)
-    kept = worth_listing(weights, lengths, n, LISTED_BYTES)
-    settler = CycleSettler(net, int(lengths[kept].max(initial=MAX_WINDOW)))
-    deciding, values = (ints_to_rows([members[i][side] for i in kept], n) for side in (0, 1))
+    weights = np.array([mass / total for *_, mass in listed])
+    lengths = np.array([min(length, 1 << 62) for *_, length, _ in listed], np.int64)
+    kept = worth_listing(weights, lengths, n, _LISTED_BYTES)
+    longest = int(lengths[kept].max(initial=MAX_WINDOW))
+    deciding, values = (ints_to_rows([listed[i][column] for i in kept], n) for column in (0, 1))
     # The first run gives the nodes that freeze their values, which might else disturb the others.
-    frozen = settler.settle(values, timed=False).states
-    ends = settler.settle(frozen & ~deciding | values, timed=False)
+    frozen = find_cycles(walker, values, math.inf, False, longest).states
+    ends = find_cycles(walker, frozen & ~deciding | values, math.inf, False, longest)
     assert np.array_equal(ends.lengths, lengths[kept])
     order = np.argsort(keys_of(ends.states))
-    sizes = [members[i][3] for i in kept[order]]
+    sizes = [listed[i][3] for i in kept[order]]
     return Census(
         ends.states[order],
         ends.lengths[order],
         weights[kept[order]],
         None if start.factors else np.array(sizes, np.int64 if n < 63 else object),
-        sum(masses.values()),
-        math.fsum(times * mass / total * _surprise(mass, total) for mass, times in masses.items()),
-        math.nan if outside is None else sum(outside) / total,
-        math.nan if outside is None else outside.index(0),
-        answers.get("failure", "") if outside is None else "",
+        counts.total(),
+        math.fsum(count * mass / total * _surprisal(mass, total) for mass, count in counts.items()),
+        mean_transient,
+        max_transient,
+        failure,
     )
 
 
-def by_states(net: Network, start: CheckedStart) -> Census:
-    """The census from following each state of the start to its cycle."""
-    n, settler, deadline = len(net.nodes), CycleSettler(net), current_deadline()
-    pieces, mean, longest = [], 0.0, 0
-    for states, masses in support(net.nodes, start, np.packbits(np.eye(n, dtype=bool), axis=1)):
-        ends = settler.settle(states, deadline.end)
-        deadline.require()
-        if not ends.lengths.all():
-            raise TooLargeError(f"a state of the start closes no cycle in {MAX_WINDOW:,} steps")
-        mean, longest = mean + float(masses @ ends.steps), max(longest, int(ends.steps.max()))
-        pieces.append(_summed(ends, masses))
-    states, lengths, weights = map(np.concatenate, zip(*pieces, strict=True))
-    states, lengths, weights = _summed(Ends(states, lengths, weights), weights)
-    kept = worth_listing(weights, lengths, n, LISTED_BYTES)
-    listed = states[kept], lengths[kept], weights[kept]
-    return Census(*listed, None, len(weights), entropy(weights), mean, longest)
-
-
-def factors_of(net: Network, start: ProductStart) -> list[tuple[int, list[int], tuple[float, ...]]]:
-    """The start as the worker reads it."""
-    bits = {name: 1 << node for node, name in enumerate(net.nodes)}
-
-    def as_int(names: tuple[str, ...], values: Any) -> int:
-        return sum(bits[name] * value for name, value in zip(names, values, strict=True))
-
-    return [
-        (as_int(names, [1] * len(names)), [as_int(names, state) for state in states], odds)
-        for names, states, odds in start.factors
-    ]
-
-
-def _summed(ends: Ends, masses: Floats) -> tuple[Rows, Indices, Floats]:
-    labels, states, lengths = ends.labelled()
-    return states, lengths, np.bincount(labels, masses).astype(np.float64)
-
-
-def _surprise(mass: int, total: int) -> float:
+def _surprisal(mass: int, total: int) -> float:
     """-ln(mass / total), with all its digits for a share near 1 or below the smallest float."""
     if 2 * mass > total:
         return -math.log1p((mass - total) / total) + 0.0
     shift = total.bit_length() - mass.bit_length()
     return shift * math.log(2) - math.log((mass << shift) / total)
+
+
+def _by_states(net: Network, walker: Walker, start: CheckedStart) -> Census:
+    """The census from following each state of the start to its cycle. It needs no diagrams."""
+    n, deadline = len(net.nodes), current_deadline()
+    chunks, mean, longest = [], 0.0, 0
+    for states, masses in support(net.nodes, start, np.packbits(np.eye(n, dtype=bool), axis=1)):
+        ends = find_cycles(walker, states, deadline.end)
+        deadline.require()
+        if not ends.lengths.all():
+            raise TooLargeError(f"a state of the start closes no cycle in {MAX_WINDOW:,} steps")
+        mean += float(masses @ ends.steps)
+        longest = max(longest, int(ends.steps.max()))
+        chunks.append(_sum_by_attractor(ends.states, ends.lengths, masses))
+    states, lengths, weights = _sum_by_attractor(*map(np.concatenate, zip(*chunks, strict=True)))
+    kept = worth_listing(weights, lengths, n, _LISTED_BYTES)
+    listed = states[kept], lengths[kept], weights[kept]
+    return Census(*listed, None, len(weights), entropy(weights), mean, longest)
+
+
+def _sum_by_attractor(
+    states: Rows, lengths: Indices, masses: Floats
+) -> tuple[Rows, Indices, Floats]:
+    _, first, labels = np.unique(keys_of(states), return_index=True, return_inverse=True)
+    return states[first], lengths[first], np.bincount(labels, masses).astype(np.float64)
+
+
+def _as_basins(
+    net: Network,
+    walker: Walker,
+    start: CheckedStart,
+    own: Census,
+    whole: Census | None,
+    transients: bool,
+) -> Basins:
+    """The result, from the start's `own` census and that of the `whole` state space, if any."""
+    listed, weights = own, own.weights
+    if whole is not None and whole.lists_all:
+        listed, weights = whole, np.zeros(whole.reached)
+        weights[look_up(own.states, keys_of(whole.states))] = own.weights
+    states = cycle_states(walker, listed.states, listed.lengths)
+    attractors = Attractors(net.nodes, states, np.concatenate([[0], np.cumsum(listed.lengths)]))
+    unlisted = (whole or own).reached - len(attractors)
+    longest = whole.max_transient if whole else math.nan
+    lacks_longest = transients and math.isnan(longest)
+    activity: Activities | Callable[[], Activities] | None = None
+    if not own.lists_all and isinstance(start, ProductStart):
+        activity = partial(_activities, net, start, current_deadline().allowed)
+    elif own.lists_all and unlisted:
+        activity = Activities(attractors.mean_activities(weights))
+    return Basins(
+        nodes=net.nodes,
+        attractors=attractors,
+        weights=weights,
+        entropy=own.entropy,
+        mean_transient=own.mean_transient,
+        max_transient=own.max_transient if math.isnan(longest) else longest,
+        sizes=listed.sizes,
+        weak_sizes=listed.sizes,
+        update="synchronous",
+        method="symbolic",
+        notes=_notes(own, whole, unlisted, lacks_longest),
+        _workings=Workings(
+            SettlingLocator(net, attractors), None, unlisted, whole is None, activity, lacks_longest
+        ),
+    )
+
+
+def _activities(net: Network, start: ProductStart, seconds: float) -> Activities:
+    """The activities where not all attractors are listed. They are sought when first read."""
+    with time_budget(seconds):
+        answers, _ = ask(net, start, "activity")
+    return Activities(np.array(answers["activity"]))
+
+
+def _notes(
+    own: Census, whole: Census | None, unlisted: int, lacks_longest: bool
+) -> tuple[str, ...]:
+    notes = []
+    if own.failure:
+        notes.append(
+            f"The weights are exact, but exact transient times are out of reach: {own.failure}."
+        )
+    elif lacks_longest:
+        notes.append("The longest transient is that of the start, not that of all states.")
+    if whole is None:
+        notes.append("Only the attractors that the start reaches could be counted and listed.")
+    if unlisted:
+        listed = len(own.lengths)
+        which = "all that the start reaches" if own.lists_all else "the heaviest that fit"
+        notes.append(
+            f"Of the {listed + unlisted:,} attractors, {listed:,} are listed: {which}. They "
+            f"weigh {own.weights.sum():.3g} in all. The entropy covers every attractor."
+        )
+    return tuple(notes)

@@ -1,7 +1,8 @@
 """A variable order that keeps each node close to those it is read with.
 
-The size of a diagram grows about exponentially with the number of arrows that cross a level, so
-the order is a short linear arrangement of the wiring, found by simulated annealing.
+The size of a diagram grows about exponentially with the number of arrows that cross a level. So a
+node and its regulators pull at each other, and the order is a linear arrangement with a small sum
+of pull times distance, found by simulated annealing. The order affects only time and memory.
 """
 
 from collections.abc import Sequence
@@ -13,15 +14,21 @@ from markovbn.attractors.kernels import anneal
 from markovbn.attractors.sampling.design import deciding_nodes
 from markovbn.network.network import Network, regulators_of
 
+# All of these are round numbers; no result depends on them.
 # Any order will do for so few nodes.
 _FEW = 16
-_STAGES, _MOVES_PER_NODE, _MAX_VISITS, _HASTE = 40, 150, 1_000_000, 5
+# The number of temperatures. At each, so many swaps are tried for each node, unless they would
+# visit more pulls than this in all. An order that is made quickly gets so many times fewer.
+_TEMPERATURES, _SWAPS_PER_NODE, _MAX_VISITS, _QUICK_DIVISOR = 40, 150, 1_000_000, 5
 # The pull of an input, which is split on, and of a rule that matters only to the first steps.
 _WEAK = 0.2
 
 
-def variable_orders(net: Network, seeds: Sequence[int], hasty: bool = False) -> list[list[int]]:
-    """For each seed, the nodes from the top level down. A `hasty` order gets less annealing."""
+def variable_orders(net: Network, seeds: Sequence[int], quickly: bool = False) -> list[list[int]]:
+    """For each seed, the nodes from the top level down. The time is linear in the number of nodes.
+
+    A rule's pull is shared among its regulators, so that one wide rule does not outweigh the rest.
+    """
     from scipy.sparse import csr_array
 
     n = len(net.nodes)
@@ -40,14 +47,15 @@ def variable_orders(net: Network, seeds: Sequence[int], hasty: bool = False) -> 
     pulls.setdiag(0)
     arrays = pulls.indptr.astype(np.int64), pulls.indices.astype(np.int64), pulls.data
 
-    moves = min(_MOVES_PER_NODE * n, _MAX_VISITS * n // max(1, pulls.nnz)) // (
-        _HASTE if hasty else 1
-    )
+    swaps = min(_SWAPS_PER_NODE * n, _MAX_VISITS * n // max(1, pulls.nnz))
+    if quickly:
+        swaps //= _QUICK_DIVISOR
     orders = []
     for rng in map(np.random.default_rng, seeds):
         level = rng.permutation(n)
-        for heat in pulls.sum() / n * np.geomspace(n / 16, 0.03, _STAGES):
+        # At first a node can move by a sixteenth of the order, and in the end hardly by one level.
+        for heat in pulls.sum() / n * np.geomspace(n / 16, 0.03, _TEMPERATURES):
             current_deadline().require()
-            anneal(*arrays, level, rng.integers(0, n, (moves, 2)), rng.exponential(heat, moves))
+            anneal(*arrays, level, rng.integers(0, n, (swaps, 2)), rng.exponential(heat, swaps))
         orders.append(np.argsort(level).tolist())
     return orders

@@ -1,18 +1,22 @@
-"""Running the `worker` process under a deadline and a memory limit.
+"""Putting questions to the `worker` process, within the limits on time and memory.
 
-An operation on diagrams cannot be interrupted, and aborts its process if an allocation fails. The
-worker is a fresh interpreter that imports nothing of the caller's program, so it needs no main
-guard, and starts as well from a notebook, a thread or another worker. One that has finished a small
-job waits for the next, since starting takes longer than most jobs do.
+An operation on diagrams cannot be interrupted, and aborts its process if an allocation fails. So
+the diagrams live in a process of their own, which is killed when a limit is reached or on Ctrl-C.
+One that has finished a small problem waits for the next, since starting takes longer than most
+problems do.
 
-Putting a question to the worker: which variable order, for how long, and when to give up.
+The worker is a fresh interpreter that imports nothing of the caller's program. It needs no main
+guard, and starts as well from a notebook, a thread or another worker. The process pools of the
+libraries do not serve here. That of `multiprocessing` runs the caller's main module again or forks
+its threads, and may not be started by a daemonic process. That of loky imports NumPy in the worker,
+and leaves a thread and a tracking process behind.
 """
 
 from __future__ import annotations
 
 import atexit
+import errno
 import importlib.util
-import math
 import os
 import pickle
 import queue
@@ -22,22 +26,27 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from markovbn._runtime.limits import (
+    Attempt,
     available_memory,
-    current_deadline,
+    first_success,
     format_bytes,
     require_memory,
+    seconds_left,
+    time_budget,
 )
-from markovbn._runtime.progress import checkpoints
+from markovbn._runtime.progress import progress_bar
 from markovbn._runtime.strategies import forced_strategies, is_forced
 from markovbn.attractors.symbolic.order import variable_orders
-from markovbn.errors import MarkovBNError, TooLargeError, WorkerError
+from markovbn.errors import OUT_OF_REACH, MarkovBNError, TooLargeError, WorkerError
 from markovbn.network.network import Network, regulators_of, rules_of
+from markovbn.network.start import ProductStart
 
 INSTALL = (
     "They need oxidd, which comes with markovbn on platforms that it has wheels for. Elsewhere, "
@@ -51,15 +60,30 @@ _START = (
     "sys.path[:], package.__path__ = pickle.load(sys.stdin.buffer); "
     "from markovbn.attractors.symbolic.worker import main; main()"
 )
-# The interpreter with the library loaded, and the least that is worth starting it for.
+
+# The following are round numbers. They decide how long an answer is sought, and not what it is.
+# The interpreter with the library loaded, and the least memory that is worth starting it for.
 _IDLE_BYTES, _LEAST_BYTES = 24 << 20, 32 << 20
-# A worker is used again if it holds no more than this, and has not waited so long that it may end.
+# A worker is used again if it holds no more than this, and is well short of ending by itself.
 _KEPT_BYTES, _KEPT_SECONDS = 1 << 27, 20.0
+# How often the clock and the worker's memory are read.
 _POLL_SECONDS = 0.05
-# The most time for the proofs of one batch of trap spaces, if one of them takes it all.
+# The share of the time left that the worker may use. The rest is for the list of attractors.
+_WORKER_SHARE = 0.95
+# What is sought after the weights gets these seconds, or this multiple of the time that they took.
+_EXTRA_SECONDS, _EXTRA_MULTIPLE = 10.0, 3
+# Work is given up early if one of its many operations takes this share of the time; or if, once
+# that share has passed, it would need this many times the whole time at its pace so far.
+_LONG_SHARE, _FAR_OFF = 0.15, 15
+# Equally short variable orders can differ tenfold in time. So for these numbers of nodes, several
+# orders are compared, unless a trial with a quickly made one is done within so many seconds.
+_ORDERS, _WORTH_COMPARING, _TRIAL_SECONDS = 8, range(29, 200), 0.5
+# The most time for the proof that one trap space holds a single attractor.
 _PROOF_SECONDS = 10.0
 
-Message = tuple[str, Any]
+# The worker that waits for a problem, by the number of the process that started it: a forked
+# process must leave its parent's worker alone.
+_waiting: dict[int, Worker] = {}
 
 
 def is_installed() -> bool:
@@ -70,54 +94,115 @@ def is_installed() -> bool:
         return False
 
 
-@contextmanager
-def worker(
-    task: str, net: Network, *arguments: Any, hasty: bool = False
-) -> Iterator[Iterator[Message]]:
-    """Yield the messages of a worker, which is ended if the block is left before the last.
+def ask(
+    net: Network,
+    start: ProductStart,
+    question: str,
+    extra: str | None = None,
+    *,
+    extras_get_all_time: bool = False,
+    give_up_early: bool = False,
+) -> tuple[dict[str, Any], str]:
+    """The answers of the `worker.Solver` to a `question`, and then to an `extra` one.
 
-    While it is silent, ("waiting", None) comes many times a second, so that the caller can watch
-    the clock. `TooLargeError` is raised if it runs out of memory. A `hasty` job is set up for
-    being short.
+    If only the extra is out of reach, its answer is missing, and the text gives the cause. The
+    two options are those of `symbolic_basins`.
     """
-    require_memory(_LEAST_BYTES, "the symbolic method", "Raise memory_limit.")
-    memory = available_memory()
-    circuits = [rule.circuit for rule in rules_of(net)]
-    (order,) = variable_orders(net, [0], hasty)
-    plan = circuits, regulators_of(net), order, max(0, memory - _IDLE_BYTES), hasty
-    child = _Child.take(memory)
+    answers: dict[str, Any] = {}
+
+    def attempt(n_orders: int, is_trial: bool) -> None:
+        with worker_for(net, start, n_orders, is_trial) as worker:
+            began, seconds = time.monotonic(), _WORKER_SHARE * seconds_left()
+            with time_budget(min(seconds, _TRIAL_SECONDS) if is_trial else seconds):
+                answers[question] = worker.call(question, give_up_early=give_up_early)
+                if extra:
+                    with time_budget(None if extras_get_all_time else seconds_for_extras(began)):
+                        answers[extra] = worker.call(extra, give_up_early=not extras_get_all_time)
+
+    plans = [(1, True), (_ORDERS, False)] if len(net.nodes) in _WORTH_COMPARING else [(1, False)]
     try:
-        yield child.ask(pickle.dumps((task, plan, arguments, forced_strategies())), memory)
-    finally:
-        child.release()
+        first_success(Attempt(partial(attempt, *plan)) for plan in plans)
+    except OUT_OF_REACH as error:
+        if not answers:
+            raise
+        return answers, error.cause
+    return answers, ""
+
+
+def seconds_for_extras(began: float) -> float:
+    """The time for what is not essential, after what is essential took from `began` until now."""
+    return max(_EXTRA_SECONDS, _EXTRA_MULTIPLE * (time.monotonic() - began))
 
 
 def recurrent_states(net: Network, spaces: list[tuple[int, int]], until: float) -> list[int | None]:
-    """`reachability.recurrent_state` for as many of `spaces` as the time and the memory allow."""
+    """`Solver.recurrent_state` for the first of `spaces`, as far as time and memory allow."""
     answers: list[int | None] = []
     if is_installed():
-        with suppress(TooLargeError, WorkerError), worker("recurrent", net, spaces) as messages:
-            last = time.monotonic()
-            for kind, value in messages:
-                if kind == "answer":
-                    answers.append(value)
-                    last = time.monotonic()
-                if time.monotonic() > min(until, last + _PROOF_SECONDS):
-                    break
+        with suppress(*OUT_OF_REACH), worker_for(net, ProductStart()) as worker:
+            for free, state in spaces:
+                with time_budget(min(_PROOF_SECONDS, until - time.monotonic())):
+                    answers.append(worker.call("recurrent_state", free, state))
     return answers
 
 
-class _Child:
-    """One worker process. No thread of the caller's is left when it is released."""
+@contextmanager
+def worker_for(
+    net: Network, start: ProductStart, n_orders: int = 1, is_trial: bool = False
+) -> Iterator[Worker]:
+    """Yield a worker that has the `space.Problem`. It is ended if the block leaves it at work."""
+    require_memory(_LEAST_BYTES, "the symbolic method", "Raise memory_limit.")
+    memory = available_memory()
+    circuits = [rule.circuit for rule in rules_of(net)]
+    orders = variable_orders(net, range(n_orders), quickly=is_trial)
+    for_diagrams = max(0, memory - _IDLE_BYTES)
+    problem = circuits, regulators_of(net), orders, _factors(net, start), for_diagrams, is_trial
+    worker = _waiting.pop(os.getpid(), None)
+    if worker is not None and not worker.is_fit_for(memory):
+        worker.end()
+        worker = None
+    worker = worker or Worker()
+    try:
+        worker.begin(problem, memory)
+        yield worker
+    finally:
+        if not worker.finish() or _waiting.setdefault(os.getpid(), worker) is not worker:
+            worker.end()
+
+
+@atexit.register
+def dismiss() -> None:
+    """End the worker that waits for a problem, if there is one."""
+    if worker := _waiting.pop(os.getpid(), None):
+        worker.end()
+
+
+def _factors(net: Network, start: ProductStart) -> list[tuple[int, list[int], Sequence[float]]]:
+    """The start as the worker reads it, with sets of nodes and states as ints."""
+    bits = {name: 1 << node for node, name in enumerate(net.nodes)}
+
+    def as_int(names: Sequence[str], values: Sequence[int]) -> int:
+        return sum(bits[name] * value for name, value in zip(names, values, strict=True))
+
+    return [
+        (as_int(names, [1] * len(names)), [as_int(names, state) for state in states], odds)
+        for names, states, odds in start.factors
+    ]
+
+
+class Worker:
+    """The caller's end of one worker process. `worker` describes the messages.
+
+    Pipes cannot be read with a timeout on every platform. So a thread carries each request and its
+    replies, while the calling thread watches the limits. No thread is left between requests.
+    """
 
     def __init__(self) -> None:
-        path = [entry for entry in sys.path if isinstance(entry, str)]
-        self._unsent = pickle.dumps((path, [str(Path(__file__).parents[2])]))
-        self._courier: threading.Thread | None = None
-        self._idle_since: float | None = None
+        self._thread: threading.Thread | None = None
+        self._is_busy = False
+        self._memory, self._since = 0, time.monotonic()
         try:
             self._errors = tempfile.TemporaryFile()  # noqa: SIM115
-            self._process = subprocess.Popen(
+            self._process: Any = subprocess.Popen(
                 [sys.executable, "-S", "-P", "-c", _START],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -127,75 +212,93 @@ class _Child:
             )
         except OSError as error:
             raise WorkerError(f"the symbolic method could not start a process ({error})") from error
+        path = [entry for entry in sys.path if isinstance(entry, str)]
+        self._write((path, [str(Path(__file__).parents[2])]))
 
-    @staticmethod
-    def take(memory: int) -> _Child:
-        """The worker that waits for this process, if it is fit for the job, or a new one."""
-        child = _waiting.pop(os.getpid(), None)
-        if child is not None:
-            fresh = time.monotonic() < (child._idle_since or 0) + _KEPT_SECONDS
-            if fresh and child._process.poll() is None and 2 * child._resident() < memory:
-                return child
-            child.end()
-        return _Child()
+    def is_fit_for(self, memory: int) -> bool:
+        """Whether a waiting worker will live to get a problem, and leaves it most of `memory`."""
+        is_recent = time.monotonic() < self._since + _KEPT_SECONDS
+        return is_recent and self._process.poll() is None and 2 * self._resident() < memory
 
-    def ask(self, request: bytes, memory: int) -> Iterator[Message]:
-        """The messages that answer `request`."""
-        messages: queue.SimpleQueue[Message] = queue.SimpleQueue()
-        request, self._unsent, self._idle_since = self._unsent + request, b"", None
-        self._courier = threading.Thread(target=self._carry, args=(request, messages), daemon=True)
-        self._courier.start()
-        checked, held = time.monotonic(), 0
-        while True:
-            try:
-                kind, value = messages.get(timeout=_POLL_SECONDS)
-            except queue.Empty:
-                kind, value = "waiting", None
-            if kind in ("waiting", "progress") and time.monotonic() > checked + _POLL_SECONDS:
-                checked, held = time.monotonic(), self._resident() or held
-            if kind == "done":
-                for strategy in value:  # Those that the worker took count as taken here.
-                    is_forced(strategy)
-                self._courier.join()
-                self._idle_since = time.monotonic()
-                return
-            if kind == "memory" or held > memory:
-                raise TooLargeError(
-                    f"the symbolic method needs more than the {format_bytes(memory)} of memory"
-                )
-            if kind == "ended":
-                raise self._death(held, memory)
-            if kind == "error":
-                raise WorkerError(f"the symbolic method failed: {value}")
-            yield kind, value
+    def begin(self, problem: tuple[Any, ...], memory: int) -> None:
+        """Send a problem for which it may use so many bytes, and wait until it has started."""
+        self._memory, self._since = memory, time.monotonic()
+        self._exchange(problem, False)
 
-    def release(self) -> None:
-        """Let the worker wait for another request if it is idle and small, and else end it."""
-        small = self._idle_since is not None and self._resident() <= _KEPT_BYTES
-        if not small or _waiting.setdefault(os.getpid(), self) is not self:
-            self.end()
+    def call(self, question: str, *arguments: Any, give_up_early: bool = False) -> Any:
+        """The answer of that method of `worker.Solver`. A failure leaves the worker unusable.
+
+        `TooLargeError` is raised at the deadline and at the limit on memory, and with
+        `give_up_early` as soon as the work looks hopeless.
+        """
+        answer, taken = self._exchange((question, arguments, forced_strategies()), give_up_early)
+        for strategy in taken:  # Those that the worker took count as taken here.
+            is_forced(strategy)
+        return answer
+
+    def finish(self) -> bool:
+        """Drop the problem. Returns whether the worker is idle, and small enough to be kept."""
+        if self._is_busy or self._resident() > _KEPT_BYTES:
+            return False
+        self._write(None)
+        self._since = time.monotonic()
+        return True
 
     def end(self) -> None:
-        self._process.kill()
-        self._process.wait()
-        if self._courier is not None and self._courier.ident is not None:
-            self._courier.join()
-        for stream in (self._process.stdout, self._process.stdin, self._errors):
-            with suppress(OSError):
-                stream.close()  # type: ignore[union-attr]
+        """Kill the process, which also ends the thread, and close the files."""
+        with suppress(OSError), self._errors, self._process:
+            self._process.kill()
+            if self._thread is not None and self._thread.is_alive():
+                self._thread.join()
 
-    def _carry(self, request: bytes, messages: queue.SimpleQueue[Message]) -> None:
-        inward, outward, message = self._process.stdin, self._process.stdout, ("", None)
-        assert inward and outward
+    def _exchange(self, request: object, give_up_early: bool) -> Any:
+        """Send a request, and watch the limits until the reply has come."""
+        self._is_busy = True
+        messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._carry, args=(request, messages), daemon=True)
+        self._thread.start()
+        began = last_heard = time.monotonic()
+        allowed, progress, held = seconds_left(), 1.0, 0
+        with progress_bar("decision diagrams") as advance:
+            while (now := time.monotonic()) < began + allowed:
+                if give_up_early and _is_hopeless(now - began, now - last_heard, progress, allowed):
+                    spent = now - self._since
+                    raise TooLargeError(
+                        f"the symbolic method was far from done after {spent:.2g} s"
+                    )
+                with suppress(queue.Empty):
+                    message = messages.get(timeout=_POLL_SECONDS)
+                    if message is None:
+                        raise self._cause_of_death(held)
+                    if not isinstance(message, float):
+                        self._thread.join()
+                        self._is_busy = False
+                        return message
+                    progress, last_heard = message, time.monotonic()
+                    advance(1)
+                held = self._resident() or held
+                if held > self._memory:
+                    raise self._out_of_memory()
+        raise TooLargeError(f"the symbolic method did not finish in {now - self._since:.2g} s")
+
+    def _carry(self, request: object, messages: queue.SimpleQueue[Any]) -> None:
+        """Pass on any progress, and then the reply; or None, if the process has ended."""
         try:
-            inward.write(request)
-            inward.flush()
-            while message[0] != "done":
-                messages.put(message := pickle.load(outward))
+            self._write(request)
+            while isinstance(message := pickle.load(self._process.stdout), float):
+                messages.put(message)
         except Exception:
-            messages.put(("ended", None))
+            message = None
+        messages.put(message)
+
+    def _write(self, request: object) -> None:
+        # If the process has ended, the next read finds that out.
+        with suppress(OSError):
+            self._process.stdin.write(pickle.dumps(request))
+            self._process.stdin.flush()
 
     def _resident(self) -> int:
+        """The bytes that the process holds, or 0 if it has ended."""
         import psutil
 
         try:
@@ -203,114 +306,37 @@ class _Child:
         except psutil.Error:
             return 0
 
-    def _death(self, held: int, memory: int) -> MarkovBNError:
-        """How the worker ended, with its last words. Memory is blamed only if it was short."""
+    def _out_of_memory(self) -> TooLargeError:
+        limit = format_bytes(self._memory)
+        return TooLargeError(f"the symbolic method needs more than the {limit} of memory")
+
+    def _cause_of_death(self, held: int) -> MarkovBNError:
+        """How the process ended, and its last message. Memory is blamed only if it was short."""
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(1)
         self._process.kill()
         status = self._process.wait()
+        if status == errno.ENOMEM:
+            return self._out_of_memory()
         how = (
             f"with status {status}" if status >= 0 else f"by a signal ({signal.strsignal(-status)})"
         )
         self._errors.seek(0)
         lines = self._errors.read().decode(errors="replace").strip().splitlines()
+        # Rust follows the message of a panic with a note on how to get a backtrace.
         said = [line for line in lines if not line.startswith("note: ")][-1:]
         text = ": ".join([f"the process of the symbolic method ended {how}", *said])
-        if 2 * held > memory:
-            return TooLargeError(
-                f"{text}, when it held {format_bytes(held)} of the {format_bytes(memory)} of memory"
-            )
-        return WorkerError(text)
+        if 2 * held <= self._memory:
+            return WorkerError(text)
+        limit = format_bytes(self._memory)
+        return TooLargeError(f"{text}, when it held {format_bytes(held)} of the {limit} of memory")
 
 
-# By the number of the process that started it, since a forked one must leave its parent's alone.
-_waiting: dict[int, _Child] = {}
+def _is_hopeless(spent: float, silent: float, progress: float, allowed: float) -> bool:
+    """Whether work will hardly be done in the `allowed` seconds. None is within its first second.
 
-
-@atexit.register
-def dismiss() -> None:
-    """End the worker that waits for a request, if there is one."""
-    if child := _waiting.pop(os.getpid(), None):
-        child.end()
-
-
-# Unless patience is asked for, what follows the weights gets these seconds, or this multiple of
-# the time that they took.
-_EXTRA_SECONDS, _EXTRA_MULTIPLE = 10.0, 3
-# An attempt is hopeless if one of its many operations takes this share of its time; or if, from
-# then on, it would need this many times as long at its pace so far.
-_LONG_SHARE, _FAR_OFF = 0.15, 15
-# The share of the time left that the worker may use. The rest is for the list of attractors.
-_WORKING = 0.95
-# Equally short orders can differ tenfold in time. So for these numbers of nodes, several are
-# compared unless the first gives the answer within so many seconds.
-_ORDERS, _WORTH_PROBING, _FIRST_SECONDS = 8, range(29, 200), 0.5
-
-
-class Patience(NamedTuple):
-    """How long to wait for the diagrams, within the deadline.
-
-    Attributes
-    ----------
-    for_extras : bool
-        Whether the transient times get all the time there is.
-    gives_up : bool
-        Whether an attempt that looks hopeless ends long before the deadline.
+    It has `spent` so many seconds on a share `progress` of the whole. It has been `silent` for so
+    many, which it is only in the middle of a single operation.
     """
-
-    for_extras: bool = False
-    gives_up: bool = False
-
-    def extra_seconds(self, spent: float) -> float:
-        """The time for what is not essential, after `spent` seconds on what is."""
-        return math.inf if self.for_extras else max(_EXTRA_SECONDS, _EXTRA_MULTIPLE * spent)
-
-
-class _SlowOrderError(Exception):
-    """The first variable order has had its time."""
-
-
-def ask(task: str, net: Network, patience: Patience, *arguments: Any) -> dict[str, Any]:
-    """The worker's answers by their kind. Once there is one, a "failure" raises no error."""
-    answers: dict[str, Any] = {}
-    try:
-        probing = len(net.nodes) in _WORTH_PROBING
-        with (
-            suppress(_SlowOrderError),
-            worker(task, net, [], *arguments, hasty=probing) as messages,
-        ):
-            return _listen(messages, answers, patience, _FIRST_SECONDS if probing else math.inf)
-        with worker(task, net, variable_orders(net, range(1, _ORDERS)), *arguments) as messages:
-            return _listen(messages, answers, patience, math.inf)
-    except (TooLargeError, WorkerError) as error:
-        if not answers:
-            raise
-        return answers | {"failure": str(error)}
-
-
-def _listen(messages: Any, answers: dict[str, Any], patience: Patience, trial: float) -> Any:
-    began = since = heard = time.monotonic()
-    started, until = math.inf, began + _WORKING * (current_deadline().end - began)
-    progress, gives_up = 1.0, patience.gives_up
-    with checkpoints("decision diagrams") as advance:
-        for kind, value in messages:
-            now = time.monotonic()
-            if kind == "progress":
-                started, heard, progress = min(started, now), now, value
-            elif kind != "waiting":
-                answers[kind], since, heard, progress = value, now, now, 1.0
-                until = min(until, now + patience.extra_seconds(now - began))
-                gives_up = not patience.for_extras
-                continue
-            if now > until:
-                raise TooLargeError(f"the symbolic method did not finish in {now - began:.2g} s")
-            if now > started + trial:
-                raise _SlowOrderError
-            allowed = until - since
-            waited = now - (since if now - since > _FAR_OFF * allowed * progress else heard)
-            if gives_up and waited > max(1.0, _LONG_SHARE * allowed):
-                raise TooLargeError(
-                    f"the symbolic method was far from done after {now - began:.2g} s"
-                )
-            advance(kind == "progress")
-    return answers
+    is_far_off = spent > _FAR_OFF * allowed * progress
+    return (spent if is_far_off else silent) > max(1.0, _LONG_SHARE * allowed)

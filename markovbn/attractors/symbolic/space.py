@@ -1,219 +1,85 @@
-"""The algorithms on decision diagrams. They run in the worker, and do without NumPy.
+"""Networks and sets of states as binary decision diagrams (Bryant 1986), on oxidd.
 
-A state is an int whose bit i is node i. A set of nodes is such an int too.
+A diagram is a Boolean function of the nodes, stored as a graph that tests them in a fixed order.
+It can stand for a rule, or for the set of states in which it is true. Equal functions are one and
+the same diagram. An operation takes time and memory up to the product of its operands' sizes,
+however many states they hold.
 
-Rules and sets of states as binary decision diagrams (Bryant 1986), on oxidd.
+Throughout the worker, a state is an int whose bit i is node i. A set of nodes is such an int too.
 
-An operation takes time and memory up to the product of its operands' sizes.
-
-The probability of a set of states under the start, as an exact integer.
-
-Floats are fractions with a power of two below the line, so nothing is rounded. Time is linear in
-the set's diagram, times the number of settings of the groups that have a joint distribution.
+`Net` simplifies a network by its wiring, in polynomial time that is small beside the work on
+diagrams. `network.subnetwork` does the like for the other methods, but needs NumPy. `Space` has the
+operations on diagrams.
 """
 
 from __future__ import annotations
 
 import functools
 import operator
+import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from oxidd.bcdd import BCDDFunction, BCDDManager
 from oxidd.util import BooleanOperator
 
+from markovbn._runtime.strategies import threshold
 from markovbn.network.circuit import Circuit
 
 BDD: TypeAlias = BCDDFunction
+# One network for each of the first steps, and a last one that holds from then on. See
+# `Space.spread`.
+Stages: TypeAlias = tuple["Net", ...]
+# A set of nodes, and a state that holds their values.
+Pins: TypeAlias = tuple[int, int]
 
-# A diagram node, its slot in a half-empty hash table, and a share of the operation cache.
+# No result depends on the following numbers.
+# An allowance for a diagram node, its slot in a half-empty hash table, and its share of the cache.
 _BYTES_PER_NODE = 48
-_MAX_CAPACITY, _MAX_CACHE, _HASTY_CACHE = 1 << 29, 1 << 20, 1 << 16
+# The most diagram nodes, a round number that stays clear of oxidd's 32-bit indices.
+_MAX_CAPACITY = 1 << 29
+# Entries in the cache of operations. With the smaller one, published models that need under a
+# second took about a fifth less time.
+_CACHE, _SMALL_CACHE = 1 << 20, 1 << 16
+# Dead diagram nodes are first freed when there are this many nodes, about 200 MB of them.
 _FIRST_COLLECTION = 1 << 22
-_REMEMBERED = 1 << 12
+# How many recent cubes and substitutions are kept; a round number.
+_CACHED = 1 << 12
+# Rules are applied together while their relation has no more diagram nodes than this round number.
+# One rule at a time takes over twice as long in published models 161 and 230.
+_CLUSTER_SIZE = 300
+# The least time between two reports of progress; a round number.
+_REPORT_SECONDS = 0.1
 
 
-class Blueprint(NamedTuple):
-    """A network as it is sent to the worker; `order` lists the nodes from the top level down.
+class Problem(NamedTuple):
+    """A network as it is sent to the worker.
 
-    A `hasty` job is a short one, which is over before a large cache has paid for itself.
+    Attributes
+    ----------
+    circuits, regulators : sequence
+        Each node's rule, and the nodes that are its arguments.
+    orders : sequence
+        Variable orders to choose from. Each lists the nodes from the top level down.
+    start : sequence
+        Independent groups of nodes, each with its possible states and their probabilities. Any
+        other node is 0 or 1 at even odds.
+    memory : int
+        The bytes that the diagrams may take.
+    is_trial : bool
+        Whether the work will be stopped before a large cache has paid for itself.
     """
 
     circuits: Sequence[Circuit]
     regulators: Sequence[Sequence[int]]
-    order: Sequence[int]
+    orders: Sequence[Sequence[int]]
+    start: Sequence[tuple[int, Sequence[int], Sequence[float]]]
     memory: int
-    hasty: bool = False
+    is_trial: bool = False
 
 
-class Update:
-    """A node with a rule. Each exists once, so equal networks are equal tuples of them.
-
-    Attributes
-    ----------
-    node, bit : int
-        The node, and the set that holds it alone.
-    rule : BDD
-    reads : int
-        The nodes that matter to the rule.
-    tree : tuple or bool
-        The rule as nested tuples (bit, if off, if on) that end in bools.
-    keeps : bool
-        Whether the node keeps its value.
-    """
-
-    __slots__ = ("bit", "keeps", "node", "pinned", "reads", "rule", "tree")
-
-    def __init__(self, node: int, rule: BDD, reads: int, tree: Any) -> None:
-        self.node, self.bit, self.rule, self.reads, self.tree = node, 1 << node, rule, reads, tree
-        self.keeps = reads == self.bit and tree[2]
-        self.pinned: dict[tuple[int, int], Update] = {}
-
-
-# Some of the nodes, in rising order, each with its rule.
-Net: TypeAlias = tuple[Update, ...]
-
-
-class Space:
-    """The diagrams of one network.
-
-    Attributes
-    ----------
-    n : int
-    order : sequence of int
-    now, later : list of BDD
-        Each node's value, and a spare variable beside it for its next value.
-    net : Net
-        The whole network.
-    beat : callable
-        Called after each costly operation, as a sign of life.
-    progress : float
-        The share of the work that will be done when the piece now in hand is.
-    """
-
-    def __init__(self, plan: Blueprint, beat: Callable[[], object] = lambda: None) -> None:
-        self.n = n = len(plan.order)
-        self.order, self.beat, self.progress = plan.order, beat, 1.0
-        capacity = min(max(plan.memory // _BYTES_PER_NODE, 4 * n + 64), _MAX_CAPACITY)
-        cache = min(capacity // 4, _HASTY_CACHE if plan.hasty else _MAX_CACHE, 1 << n + 2)
-        self._manager = manager = BCDDManager(capacity, cache, 1)
-        self._floor = self._collect_at = min(_FIRST_COLLECTION, capacity // 4)
-        self._ceiling = capacity * 3 // 4
-        manager.add_vars(2 * n)
-        self.level = {node: level for level, node in enumerate(plan.order)}
-        self.true, self.false = manager.true(), manager.false()
-        self.now = [manager.var(2 * self.level[node]) for node in range(n)]
-        self.later = [manager.var(2 * self.level[node] + 1) for node in range(n)]
-        self._literals = [(~value, value) for value in self.now]
-        self._shapes: dict[BDD, tuple[int, Any]] = {self.false: (0, False), self.true: (0, True)}
-        self._updates: dict[tuple[int, BDD], Update] = {}
-        self.preimage = functools.lru_cache(_REMEMBERED)(self._preimage)
-        self._known_cube = functools.lru_cache(_REMEMBERED)(self.cube)
-        algebra = self.false, operator.invert, operator.and_, operator.xor
-        self.net: Net = tuple(
-            self._update(node, circuit.fold([self.now[source] for source in read], *algebra))
-            for node, (circuit, read) in enumerate(zip(*plan[:2], strict=True))
-        )
-
-    def count(self, states: BDD) -> int:
-        """The number of states of all n nodes in a set, exactly."""
-        return states.sat_count(2 * self.n) >> self.n
-
-    def downwards(self, nodes: int) -> list[int]:
-        """The nodes in a set, from the top level down."""
-        return sorted(members(nodes), key=self.level.__getitem__)
-
-    def cube(self, nodes: int, state: int) -> BDD:
-        """The states that agree with `state` on `nodes`."""
-        cube = self.true
-        for node in reversed(self.downwards(nodes)):
-            cube &= self._literals[node][state >> node & 1]
-        return cube
-
-    def states(self, nodes: int, states: Sequence[int]) -> BDD:
-        """The states that agree on `nodes` with one of `states`."""
-        return union([self.cube(nodes, state) for state in states])
-
-    def pick(self, states: BDD) -> int:
-        """One state of a set that is not empty."""
-        values = states.pick_cube() or []
-        return sum(1 << node for node, value in zip(self.order, values[::2], strict=True) if value)
-
-    def restrict(self, states: BDD, nodes: int, state: int) -> BDD:
-        """A set or a rule with the values of `nodes` in `state` filled in."""
-        values, named = self._known_cube(nodes, state), self._known_cube(nodes, nodes)
-        return states.apply_exists(BooleanOperator.AND, values, named)
-
-    def pin(self, net: Net, nodes: int, state: int) -> Net:
-        """`net` without `nodes`, whose values in `state` are filled in."""
-        kept = []
-        for update in net:
-            if not update.bit & nodes:
-                if read := update.reads & nodes:
-                    key = read, state & read
-                    if key not in update.pinned:
-                        rule = self.restrict(update.rule, *key)
-                        update.pinned[key] = self._update(update.node, rule)
-                    kept.append(update.pinned[key])
-                else:
-                    kept.append(update)
-        return tuple(kept)
-
-    @functools.cached_property
-    def rename(self) -> Callable[[BDD], BDD]:
-        """The function that reads a set over the `later` variables as one over the `now` ones."""
-        pairs = [(2 * level + 1, self.now[node]) for node, level in self.level.items()]
-        names = BDD.make_substitution(pairs)
-        return lambda states: states.substitute(names)
-
-    def tidy(self, result: BDD) -> BDD:
-        """Return the result of an operation, and free dead nodes if they have piled up."""
-        if self._manager.approx_num_inner_nodes() > self._collect_at:
-            self._manager.gc()
-            alive = self._manager.num_inner_nodes()
-            self._collect_at = max(min(2 * alive + self._floor, self._ceiling), alive * 9 // 8)
-        self.beat()
-        return result
-
-    def _preimage(self, net: Net) -> Callable[[BDD], BDD]:
-        """The function from a set to the states whose successors lie in it."""
-        rules = BDD.make_substitution([(2 * self.level[each.node], each.rule) for each in net])
-        return lambda states: self.tidy(states.substitute(rules))
-
-    def _update(self, node: int, rule: BDD) -> Update:
-        if (node, rule) not in self._updates:
-            self._updates[node, rule] = Update(node, rule, *self._shape(rule))
-        return self._updates[node, rule]
-
-    def _shape(self, rule: BDD) -> tuple[int, Any]:
-        # Deep recursion must not pass through C, as it would with `functools.cache`.
-        if rule not in self._shapes:
-            node, off, on = self.branches(rule)
-            low, high = self._shape(off), self._shape(on)
-            self._shapes[rule] = 1 << node | low[0] | high[0], (1 << node, low[1], high[1])
-        return self._shapes[rule]
-
-    def branches(self, states: BDD) -> tuple[int, BDD, BDD]:
-        """The top node of a set that is not constant, and the set with that node off and on."""
-        number, both = states.node_var(), states.cofactors()
-        assert number is not None and both is not None
-        return self.order[number // 2], both[1], both[0]
-
-
-def successor(net: Net, state: int) -> int:
-    """The state one step later, with 0 for the nodes outside `net`."""
-    later = 0
-    for update in net:
-        tree = update.tree
-        while type(tree) is tuple:
-            tree = tree[2] if state & tree[0] else tree[1]
-        if tree:
-            later |= update.bit
-    return later
-
-
-def members(nodes: int) -> Iterator[int]:
+def nodes_in(nodes: int) -> Iterator[int]:
     """The nodes in a set, in rising order."""
     while nodes:
         lowest = nodes & -nodes
@@ -221,92 +87,310 @@ def members(nodes: int) -> Iterator[int]:
         nodes ^= lowest
 
 
-def union(sets: Sequence[BDD]) -> BDD:
-    """The union of one or more sets, taken in pairs so that the operands stay alike in size."""
-    while len(sets) > 1:
-        pairs = [first | second for first, second in zip(sets[::2], sets[1::2], strict=False)]
-        sets = [*pairs, *sets[2 * len(pairs) :]]
-    return sets[0]
+def overlapping(sets: Iterable[int]) -> list[int]:
+    """The unions of the sets that overlap, directly or through others."""
+    groups: list[int] = []
+    for joined in sets:
+        apart = []
+        for group in groups:
+            if group & joined:
+                joined |= group
+            else:
+                apart.append(group)
+        groups = [*apart, joined]
+    return groups
 
 
-# Independent groups of nodes, each with its possible states and their probabilities.
-Factors: TypeAlias = Sequence[tuple[int, Sequence[int], Sequence[float]]]
-
-
-class Measure:
-    """A start in which the nodes outside the `factors` are uniform.
+class NodeRule:
+    """A node with a rule. `Space` makes each only once, so equal networks are equal tuples.
 
     Attributes
     ----------
-    bits, total : int
-        Probability 1 is `total`, which is 2^bits.
-    certain, state : int
-        The nodes whose value is certain, and those values.
-    uneven : int
-        The nodes that are independent of all others, and neither certain nor uniform.
-    ties : list of int
-        The groups with a joint distribution. `tied` is their union.
+    node, bit : int
+        The node, and the set that holds it alone.
+    diagram : BDD
+    reads : int
+        The nodes that matter to the rule.
+    tree : tuple or bool
+        The rule as nested tuples (bit, if off, if on) that end in bools, to evaluate on one state.
+    is_input : bool
+        Whether the node keeps its value.
+    pinned : dict
+        What the rule has become under the `Pins` that were filled into it.
     """
 
-    def __init__(self, space: Space, factors: Factors = ()) -> None:
-        self._space, self.bits = space, space.n
-        self.certain = self.state = self.uneven = 0
-        # For each node or group, weights that sum to a power of two, and its exponent.
-        self._odds: dict[int, tuple[list[int], int]] = {}
-        self._groups: list[tuple[int, Sequence[int], list[int], int]] = []
-        for nodes, states, probabilities in factors:
-            weights, bits = _as_integers(probabilities)
-            self.bits += bits
-            if len(states) == 1:
-                self.certain, self.state = self.certain | nodes, self.state | states[0]
-            elif nodes.bit_count() == 1:
-                self.uneven |= nodes
-                self._odds[nodes.bit_length() - 1] = weights, bits
-            else:
-                self._groups.append((nodes, states, weights, bits))
-        self.total = 1 << self.bits
-        self.ties = [nodes for nodes, *_ in self._groups]
-        self.tied = sum(self.ties)
+    __slots__ = ("bit", "diagram", "is_input", "node", "pinned", "reads", "tree")
 
-    def odds(self, node: int) -> tuple[Sequence[int], int]:
-        """For a node that is not tied, P(off) and P(on) times 2^b, and b."""
-        if self.certain >> node & 1:
-            return (0, 1) if self.state >> node & 1 else (1, 0), 0
-        return self._odds.get(node, ((1, 1), 1))
-
-    def mix(self, node: int, off: int, on: int) -> int:
-        """The mean of two masses, one for each value of `node`."""
-        weights, bits = self.odds(node)
-        return off * weights[0] + on * weights[1] >> bits
-
-    def mass(self, states: BDD) -> int:
-        """The probability of a set, times `total`."""
-        space = self._space
-        if self.certain:
-            states = space.restrict(states, self.certain, self.state)
-        mixture, shift = {states: 1}, 0
-        for nodes, values, weights, bits in self._groups:
-            later: Counter[BDD] = Counter()
-            for each, times in mixture.items():
-                for state, weight in zip(values, weights, strict=True):
-                    later[space.tidy(space.restrict(each, nodes, state))] += times * weight
-            mixture, shift = later, shift + bits
-        known = {space.false: 0, space.true: self.total}
-        return sum([times * self._mass(each, known) for each, times in mixture.items()]) >> shift
-
-    def _mass(self, states: BDD, known: dict[BDD, int]) -> int:
-        if not self.uneven:
-            return self._space.count(states) << self.bits - self._space.n
-        if states not in known:
-            node, off, on = self._space.branches(states)
-            known[states] = self.mix(node, self._mass(off, known), self._mass(on, known))
-        return known[states]
+    def __init__(self, node: int, diagram: BDD, reads: int, tree: Any) -> None:
+        self.node, self.bit = node, 1 << node
+        self.diagram, self.reads, self.tree = diagram, reads, tree
+        self.is_input = reads == self.bit and tree[2]
+        self.pinned: dict[Pins, NodeRule] = {}
 
 
-def _as_integers(probabilities: Sequence[float]) -> tuple[list[int], int]:
-    """Weights that sum to 2^b, and b. The largest takes up the rounding of the given sum."""
-    ratios = [probability.as_integer_ratio() for probability in probabilities]
-    whole = max(below for _, below in ratios)
-    weights = [above * (whole // below) for above, below in ratios]
-    weights[weights.index(max(weights))] += whole - sum(weights)
-    return weights, whole.bit_length() - 1
+class Net(tuple[NodeRule, ...]):
+    """Some of the nodes, in rising order, each with its rule.
+
+    An *input* is a node that keeps its value. It may be one of these, or be only read by them.
+    """
+
+    @property
+    def nodes(self) -> int:
+        return sum([rule.bit for rule in self])
+
+    @property
+    def inputs(self) -> int:
+        """The inputs among its own nodes."""
+        return sum([rule.bit for rule in self if rule.is_input])
+
+    @property
+    def reads(self) -> int:
+        """The nodes that its rules read."""
+        read = 0
+        for rule in self:
+            read |= rule.reads
+        return read
+
+    def most_read(self, among: int) -> int:
+        """The node `among` these that most rules read. Splitting on it simplifies the most."""
+        readers = Counter(
+            [node for rule in self if rule.reads & among for node in nodes_in(rule.reads & among)]
+        )
+        return max(nodes_in(among), key=readers.__getitem__)
+
+    def successor(self, state: int) -> int:
+        """The state one step later, with 0 for all other nodes."""
+        later = 0
+        for rule in self:
+            tree = rule.tree
+            while type(tree) is tuple:
+                tree = tree[2] if state & tree[0] else tree[1]
+            if tree:
+                later |= rule.bit
+        return later
+
+    def within(self, nodes: int) -> Net:
+        """The rules of `nodes`."""
+        return Net([rule for rule in self if rule.bit & nodes])
+
+    def core(self) -> Net:
+        """The nodes that feed a loop. Their attractors match those of the whole one to one."""
+        net = self
+        while len(rest := net.within(net.reads)) < len(net):
+            net = rest
+        return net
+
+    def components(self, ties: Iterable[int] = ()) -> list[Net]:
+        """The parts that neither an arrow between its own nodes joins, nor one of `ties`."""
+        own = self.nodes
+        groups = overlapping([*[rule.reads & own | rule.bit for rule in self], *ties])
+        return [part for group in groups if (part := self.within(group))]
+
+    def cone(self, stages: Stages) -> tuple[Stages, int]:
+        """The cone of influence of this part of the last of `stages`.
+
+        Returns the rules that it needs of each stage, and the nodes that it needs of the first
+        state. A stage just before it that does the same as this part is left out.
+        """
+        needed, kept, inputs = self.nodes | self.reads, [self], 0
+        for stage in stages[-2::-1]:
+            net = stage.within(needed)
+            inputs |= needed & ~net.nodes
+            needed = net.reads
+            if len(kept) > 1 or net != self:
+                kept.append(net)
+        return tuple(kept[::-1]), needed | inputs
+
+
+class Space:
+    """The diagrams of one network in one variable order.
+
+    Each node has two variables on neighbouring levels: its value, and its next value. The second
+    occurs only inside `image`. While work goes on, `report` is called with its progress.
+
+    Attributes
+    ----------
+    n : int
+    level : dict
+        Each node's place in the order.
+    true, false : BDD
+        All states, and none.
+    is_on : list of BDD
+        For each node, the states in which it is on.
+    net : Net
+        The whole network.
+    """
+
+    def __init__(
+        self, problem: Problem, order: Sequence[int], report: Callable[[float], object]
+    ) -> None:
+        self.n = n = len(order)
+        self._order = order
+        self.level = {node: level for level, node in enumerate(order)}
+        self._report, self._reported, self._span = report, 0.0, (0.0, 1.0)
+
+        capacity = min(max(problem.memory // _BYTES_PER_NODE, 4 * n + 64), _MAX_CAPACITY)
+        cache = min(capacity // 4, _SMALL_CACHE if problem.is_trial else _CACHE, 4 << n)
+        self._manager = manager = BCDDManager(capacity, cache, 1)
+        self._slack = self._collect_at = min(_FIRST_COLLECTION, capacity // 4)
+        self._ceiling = capacity * 3 // 4
+        manager.add_vars(2 * n)
+        self.true, self.false = manager.true(), manager.false()
+        self.is_on = [manager.var(2 * self.level[node]) for node in range(n)]
+        self._literals = [(~states, states) for states in self.is_on]
+
+        self._trees: dict[BDD, tuple[int, Any]] = {self.false: (0, False), self.true: (0, True)}
+        self._rule = functools.cache(self._new_rule)
+        self._cached_cube = functools.lru_cache(_CACHED)(self.cube)
+        self.preimage = functools.lru_cache(_CACHED)(self._preimage)
+        algebra = self.false, operator.invert, operator.and_, operator.xor
+        self.net = Net(
+            self._rule(node, circuit.fold([self.is_on[source] for source in read], *algebra))
+            for node, (circuit, read) in enumerate(zip(*problem[:2], strict=True))
+        )
+
+    def cube(self, nodes: int, state: int) -> BDD:
+        """The states that agree with `state` on `nodes`."""
+        cube = self.true
+        for node in sorted(nodes_in(nodes), key=self.level.__getitem__, reverse=True):
+            cube &= self._literals[node][state >> node & 1]
+        return cube
+
+    def states(self, nodes: int, states: Sequence[int]) -> BDD:
+        """The states that agree on `nodes` with one of `states`, of which there is at least one.
+
+        They are united in halves, so that the operands stay alike in size.
+        """
+        if len(states) == 1:
+            return self.cube(nodes, states[0])
+        half = len(states) // 2
+        return self.states(nodes, states[:half]) | self.states(nodes, states[half:])
+
+    def pick(self, states: BDD) -> int:
+        """One state of a set that is not empty."""
+        values = states.pick_cube() or []
+        return sum(1 << node for node, value in zip(self._order, values[::2], strict=True) if value)
+
+    def branches(self, states: BDD) -> tuple[int, BDD, BDD]:
+        """The top node of a set that is not constant, and the set with that node off and on."""
+        variable, cofactors = states.node_var(), states.cofactors()
+        assert variable is not None and cofactors is not None
+        return self._order[variable // 2], cofactors[1], cofactors[0]
+
+    def restrict(self, states: BDD, nodes: int, state: int) -> BDD:
+        """A set or a rule with the values of `nodes` in `state` filled in."""
+        values, variables = self._cached_cube(nodes, state), self._cached_cube(nodes, nodes)
+        return states.apply_exists(BooleanOperator.AND, values, variables)
+
+    def pin(self, net: Net, nodes: int, state: int) -> Net:
+        """`net` without `nodes`, whose values in `state` are filled into the other rules."""
+        kept = []
+        for rule in net:
+            if rule.bit & nodes:
+                continue
+            if read := rule.reads & nodes:
+                pins = read, state & read
+                if pins not in rule.pinned:
+                    rule.pinned[pins] = self._rule(rule.node, self.restrict(rule.diagram, *pins))
+                rule = rule.pinned[pins]
+            kept.append(rule)
+        return Net(kept)
+
+    def spread(self, stages: Stages, pins: Pins, whole: bool = False) -> tuple[Stages, Pins]:
+        """Fill in `pins`, and then each stage's constants into the later stages.
+
+        A constant node has its value only from the first step on, and steers that step with
+        whatever it started as. A node that reads only constants has its value a step later, and so
+        on. So a stage is added until no constant is left. Returns the stages, and all the nodes
+        that are known by then. The last stage is cut to its core, unless it is wanted `whole`.
+        """
+        nodes, state = pins
+        done: list[Net] = []
+        while True:
+            is_last = len(done) >= len(stages) - 1
+            net = self.pin(stages[len(done)] if len(done) < len(stages) else done[-1], nodes, state)
+            done.append(net.core() if is_last and not whole else net)
+            constants = [rule for rule in done[-1] if not rule.reads]
+            if is_last and not constants:
+                return tuple(done), (nodes, state)
+            for rule in constants:
+                nodes |= rule.bit
+                state |= rule.bit * rule.tree
+
+    def _preimage(self, net: Net) -> Callable[[BDD], BDD]:
+        """The function from a set to the states whose successors under `net` lie in it.
+
+        It puts each node's rule in the place of its variable. Other nodes keep their values.
+        """
+        rules = BDD.make_substitution([(2 * self.level[rule.node], rule.diagram) for rule in net])
+        return lambda states: self.checkpoint(states.substitute(rules))
+
+    def image(self, net: Net) -> Callable[[BDD], BDD]:
+        """The function from a set to its successors under `net`. Other nodes keep their values.
+
+        The set is joined with the relation "next value = rule" for a few nodes at a time, and each
+        present value is quantified away after its last reader. The relation of the whole network,
+        which is often far larger, is never built.
+        """
+        clusters: list[tuple[BDD, int]] = []
+        largest = threshold(_CLUSTER_SIZE, "small blocks", 0)
+        unread = net.nodes
+        for rule in sorted(net, key=lambda rule: -self.level[rule.node]):
+            relation = self._manager.var(2 * self.level[rule.node] + 1).equiv(rule.diagram)
+            last_read = rule.reads & unread
+            unread &= ~rule.reads
+            if clusters and (both := clusters[-1][0] & relation).node_count() <= largest:
+                relation = both
+                last_read |= clusters.pop()[1]
+            clusters.append((relation, last_read))
+        steps = [(relation, self.cube(nodes, nodes)) for relation, nodes in reversed(clusters)]
+        pairs = [(2 * level + 1, self.is_on[node]) for node, level in self.level.items()]
+        next_as_present = BDD.make_substitution(pairs)
+
+        def successors(states: BDD) -> BDD:
+            states = states.exists(self._cached_cube(unread, unread))
+            for relation, done in steps:
+                states = self.checkpoint(states.apply_exists(BooleanOperator.AND, relation, done))
+            return states.substitute(next_as_present)
+
+        return successors
+
+    def both_values(self, node: int) -> Iterator[Pins]:
+        """Yield `node` off and then on, each of which counts as half of the work in hand."""
+        begin, end = self._span
+        self._span = begin, (begin + end) / 2
+        yield 1 << node, 0
+        self._span = (begin + end) / 2, end
+        yield 1 << node, 1 << node
+        self._span = begin, end
+
+    def heartbeat(self) -> None:
+        """Report the share of the work that will be done when the piece now in hand is."""
+        if time.monotonic() > self._reported + _REPORT_SECONDS:
+            self._reported = time.monotonic()
+            self._report(self._span[1])
+
+    def checkpoint(self, result: BDD) -> BDD:
+        """Return the result of a costly operation, after a heartbeat and any garbage collection.
+
+        The next collection comes when the diagram nodes have doubled, or sooner as memory gets
+        short, but not before they have grown by an eighth. So collecting costs a bounded share.
+        """
+        if self._manager.approx_num_inner_nodes() > self._collect_at:
+            self._manager.gc()
+            alive = self._manager.num_inner_nodes()
+            self._collect_at = max(min(2 * alive + self._slack, self._ceiling), alive * 9 // 8)
+        self.heartbeat()
+        return result
+
+    def _new_rule(self, node: int, diagram: BDD) -> NodeRule:
+        return NodeRule(node, diagram, *self._reads_and_tree(diagram))
+
+    def _reads_and_tree(self, diagram: BDD) -> tuple[int, Any]:
+        # Deep recursion must not pass through C, as it would with `functools.cache`.
+        if diagram not in self._trees:
+            node, off, on = self.branches(diagram)
+            off_reads, off_tree = self._reads_and_tree(off)
+            on_reads, on_tree = self._reads_and_tree(on)
+            self._trees[diagram] = 1 << node | off_reads | on_reads, (1 << node, off_tree, on_tree)
+        return self._trees[diagram]

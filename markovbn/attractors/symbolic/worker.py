@@ -1,16 +1,20 @@
-"""The process in which the diagrams live, so that they can be stopped at any moment.
+"""The worker process, in which the diagrams live, and the questions that it answers.
 
-It answers each pickled request with pickled messages (kind, value), of which "done" is the last.
+The caller writes pickles to its standard input, and reads pickles from its standard output:
 
-Choosing among variable orders by trying each on the first few steps of the network.
+1. The caller sends the fields of a `Problem`, and the worker acknowledges them with ``()``.
+2. The caller sends the name of a method of `Solver`, its arguments, and the strategies that a test
+   forces. The worker replies with a pair: the answer, and the strategies that it took. Meanwhile it
+   sends floats, which are its progress. This step may be repeated.
+3. The caller sends None. The worker frees the diagrams, and waits for the next problem.
 
-The proof that a trap space of an asynchronous network holds just one attractor.
-
-It is backward reachability, with one preimage for each node in each round.
+If anything fails, the worker ends. The messages hold no class of the worker's, so the caller never
+has to load oxidd.
 """
 
 from __future__ import annotations
 
+import errno
 import gc
 import math
 import os
@@ -18,193 +22,169 @@ import pickle
 import queue
 import sys
 import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from markovbn._runtime.strategies import forcing, threshold
-from markovbn.attractors.symbolic.activity import Activities
-from markovbn.attractors.symbolic.preimages import Preimages, outside_masses
-from markovbn.attractors.symbolic.search import Part, Search
-from markovbn.attractors.symbolic.space import Blueprint, Factors, Measure, Net, Space, successor
-from markovbn.attractors.symbolic.structure import components, nodes_of, prune
+from markovbn.attractors.symbolic.basins import BasinFinder, Measure, transient_masses
+from markovbn.attractors.symbolic.search import ActivitySearch, WeightSearch
+from markovbn.attractors.symbolic.space import Net, Problem, Space
 
-# Up to so many attractors are all listed. Of more, only the heaviest few are.
-_LIST_ALL, _LIST_HEAVIEST = 1 << 18, 1 << 10
-_BEAT_SECONDS = 0.1
-# The process ends by itself after waiting this long for a request.
+# The process ends by itself after waiting this long for a problem; a round number.
 _IDLE_SECONDS = 30
-
-Send = Callable[[str, Any], None]
+# Up to so many attractors are all listed, and of more only the heaviest few; a convention.
+_LIST_ALL, _LIST_HEAVIEST = 1 << 18, 1 << 10
+# A variable order is probed for so many steps, until a step takes so many diagram nodes, and in so
+# many bytes. These are round numbers; no result depends on them.
+_PROBE_STEPS, _PROBE_SIZE, _PROBE_BYTES = 8, 10_000, 1 << 28
+# The proof for a trap space is given up once a set has this many diagram nodes; a round number.
+_MAX_PROOF_SIZE = 100_000
 
 
 def main() -> None:
-    """Answer the requests on standard input, and end when the caller closes it or dies."""
+    """Serve the caller until it closes standard input, dies, or sends no further problem.
+
+    A thread does the reading, so that the caller's end is noticed in the middle of the work too.
+    """
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
-    def listen() -> None:
+    def read_requests() -> None:
         try:
             while True:
                 requests.put(pickle.load(sys.stdin.buffer))
         finally:
             os._exit(0)
 
-    def send(kind: str, value: Any) -> None:
-        pickle.dump((kind, value), sys.stdout.buffer)
-        sys.stdout.buffer.flush()
-
-    threading.Thread(target=listen, daemon=True).start()
+    threading.Thread(target=read_requests, daemon=True).start()
+    # The recursion goes as deep as the network has nodes.
     sys.setrecursionlimit(1_000_000)
-    # Nearly all objects are needed until a request is answered.
+    # Nearly all objects are needed until a problem is solved.
     gc.disable()
     try:
         while True:
-            task, plan, arguments, strategies = requests.get(timeout=_IDLE_SECONDS)
-            send("progress", 1.0)
-            with forcing(*strategies, required=False) as taken:
-                _TASKS[task](Blueprint(*plan), send, *arguments)
-            send("done", taken)
+            _serve(Problem(*requests.get(timeout=_IDLE_SECONDS)), requests)
             gc.collect()
     except queue.Empty:
-        pass
+        os._exit(0)
     except MemoryError:
-        send("memory", None)
+        os._exit(errno.ENOMEM)
     except Exception as error:
-        send("error", repr(error))
-    os._exit(0)
+        print(repr(error), file=sys.stderr, flush=True)
+        os._exit(1)
 
 
-def solve_basins(
-    plan: Blueprint, send: Send, orders: list[list[int]], start: Factors, transients: bool
-) -> None:
-    """Send the "weights", and then the "transients" if they are wanted."""
-    space = _best_space(plan, send, orders)
-    preimages, measure = Preimages(space), Measure(space, start)
-    whole = Search(space, preimages, measure).solve((space.net,))
-    space.progress = 1.0
-    masses: dict[int, int] = {}
-    for (_, mass), count in whole.kinds.items():
-        if mass:
-            masses[mass] = masses.get(mass, 0) + count
-    send("weights", (measure.total, masses, _heaviest(space, whole, sum(masses.values()))))
-    if transients:
-        send("transients", outside_masses(space, preimages.recurrence, measure))
+def _serve(problem: Problem, requests: queue.SimpleQueue[Any]) -> None:
+    _send(())
+    solver = Solver(problem, _send)
+    for question, arguments, strategies in iter(requests.get, None):
+        with forcing(*strategies, required=False) as taken:
+            answer = getattr(solver, question)(*arguments)
+        _send((answer, taken))
 
 
-def solve_activity(plan: Blueprint, send: Send, orders: list[list[int]], start: Factors) -> None:
-    """Send the "activity" of every node."""
-    space = _best_space(plan, send, orders)
-    send("activity", Activities(space, Measure(space, start)).all())
+def _send(message: object) -> None:
+    pickle.dump(message, sys.stdout.buffer)
+    sys.stdout.buffer.flush()
 
 
-def solve_recurrent(plan: Blueprint, send: Send, questions: list[tuple[int, int]]) -> None:
-    """Send an "answer" for each pair of free nodes and a state."""
-    space = Space(plan)
-    for free, state in questions:
-        send("answer", recurrent_state(space, free, state))
+class Solver:
+    """Answers questions on one problem, in the best of its variable orders."""
+
+    def __init__(self, problem: Problem, report: Callable[[float], object]) -> None:
+        order = problem.orders[0]
+        if len(problem.orders) > 1:
+            order = min(problem.orders, key=lambda order: _probe(problem, order, report))
+        self._space = Space(problem, order, report)
+        self._finder = BasinFinder(self._space)
+        self._measure = Measure(self._space, problem)
+
+    def weights(self) -> tuple[int, dict[int, int], list[tuple[int, int, int, int]]]:
+        """The mass of all states, the number of attractors of each positive mass, and a list.
+
+        A listed attractor is given by the nodes that decide it, their values at some time, its
+        length and its mass. The heaviest come first.
+        """
+        whole = WeightSearch(self._space, self._finder, self._measure).solve((self._space.net,))
+        counts: Counter[int] = Counter()
+        for (_, mass), count in whole.kinds.items():
+            if mass:
+                counts[mass] += count
+        wanted = counts.total() if counts.total() <= _LIST_ALL else _LIST_HEAVIEST
+        wanted = threshold(wanted, "partial list", (wanted + 1) // 2)
+        listed: list[tuple[int, int, int, int]] = []
+        for length, mass in sorted(whole.kinds, key=lambda kind: (-kind[1], kind[0])):
+            if missing := wanted - len(listed):
+                found = whole.attractors((length, mass), 0, missing)
+                listed += [(nodes, state, length, mass) for nodes, state in found]
+                self._space.heartbeat()
+        return self._measure.total, counts, listed
+
+    def transients(self) -> tuple[float, int]:
+        """The mean transient time, and the longest from a state that the start can be in."""
+        masses = transient_masses(self._space, self._finder, self._measure)
+        return sum(masses) / self._measure.total, masses.index(0)
+
+    def activity(self) -> list[float]:
+        """Each node's long-run probability of being on."""
+        return ActivitySearch(self._space, self._finder, self._measure).solve()
+
+    def recurrent_state(self, free: int, state: int) -> int | None:
+        """A state that all of a trap space can reach under asynchronous updating, or None.
+
+        The trap space has these `free` nodes and holds `state`. A state that all others reach lies
+        in every attractor, so it proves that there is only one. It is enough that the core can
+        reach its values in `state`, since the other nodes can be updated last, in the order in
+        which they read each other. None means only that no proof was found.
+        """
+        space = self._space
+        net = space.pin(space.net, space.net.nodes & ~free, state)
+        core = net.core()
+        if not all(_reached_by_all(space, part, state) for part in core.components()):
+            return None
+        trailing = free & ~core.nodes
+        while (later := state & ~trailing | net.successor(state) & trailing) != state:
+            state = later
+        return state
 
 
-_TASKS: dict[str, Callable[..., None]] = {
-    "basins": solve_basins,
-    "activity": solve_activity,
-    "recurrent": solve_recurrent,
-}
+def _probe(
+    problem: Problem, order: Sequence[int], report: Callable[[float], object]
+) -> tuple[float, float]:
+    """A cost that is lower for the better variable order.
 
-
-def _best_space(plan: Blueprint, send: Send, orders: list[list[int]]) -> Space:
-    """The diagrams in the best of the orders. Work on them sends its "progress"."""
-    space: Space | None = None
-    last = time.monotonic()
-
-    def beat() -> None:
-        nonlocal last
-        if (now := time.monotonic()) > last + _BEAT_SECONDS:
-            last = now
-            send("progress", space.progress if space else 1.0)
-
-    space = Space(plan._replace(order=best_order(plan, [plan.order, *orders], beat)), beat)
-    return space
-
-
-def _heaviest(space: Space, whole: Part, count: int) -> list[tuple[int, int, int, int]]:
-    """The attractors to list: the nodes that decide each, their values, its length and mass."""
-    listed: list[tuple[int, int, int, int]] = []
-    wanted = count if count <= _LIST_ALL else _LIST_HEAVIEST
-    wanted = threshold(wanted, "partial list", (wanted + 1) // 2)
-    for kind in sorted(whole.kinds, key=lambda kind: (-kind[1], kind[0])):
-        if (room := wanted - len(listed)) > 0:
-            listed += [(*member, kind[0], kind[1]) for member in whole.members(kind, 0, room)]
-            space.beat()
-    return listed
-
-
-_STEPS, _ENOUGH = 8, 10_000
-_MEMORY = 1 << 28
-
-
-def best_order(
-    plan: Blueprint, orders: Sequence[Sequence[int]], beat: Callable[[], object]
-) -> Sequence[int]:
-    """The order under which the nodes' values after some steps have the smallest diagrams."""
-    if len(orders) == 1:
-        return orders[0]
-    small = plan._replace(memory=min(plan.memory, _MEMORY), hasty=True)
-    return min(orders, key=lambda order: _cost(small._replace(order=order), beat))
-
-
-def _cost(plan: Blueprint, beat: Callable[[], object]) -> tuple[float, float]:
-    """Lower for an order that gets further before a step takes `_ENOUGH` diagram nodes."""
-    done, size = 0, math.inf
+    It writes each node's value after 2, 3, ... steps as a function of the first state, which is
+    much like the work on basins. The better order gets further before a step takes `_PROBE_SIZE`
+    diagram nodes, or else ends with fewer of them.
+    """
+    small = problem._replace(memory=min(problem.memory, _PROBE_BYTES), is_trial=True)
+    done = size = 0
     try:
-        for size in _running_sizes(Space(plan, beat)):
-            if size > _ENOUGH:
-                break
-            done += 1
+        space = Space(small, order, report)
+        core = space.net.core()
+        preimage, values = space.preimage(core), [rule.diagram for rule in core]
+        for _ in range(_PROBE_STEPS):
+            size = 0
+            for position, value in enumerate(values):
+                values[position] = preimage(value)
+                size += values[position].node_count()
+                if size > _PROBE_SIZE:
+                    return -done, size
+                done += 1
     except MemoryError:
         return math.inf, math.inf
     return -done, size
 
 
-def _running_sizes(space: Space) -> Iterator[int]:
-    """For each step and node, the summed size of that step's diagrams so far."""
-    net = prune(space.net)
-    back, values = space.preimage(net), [update.rule for update in net]
-    for _ in range(_STEPS):
-        size = 0
-        for position, value in enumerate(values):
-            values[position] = back(value)
-            size += values[position].node_count()
-            yield size
-
-
-# The proof is given up once a set has this many diagram nodes.
-_MAX_SIZE = 100_000
-
-
-def recurrent_state(space: Space, free: int, state: int) -> int | None:
-    """A state that the whole trap space around `state` can reach; None if none is found.
-
-    Such a state lies in every attractor of the space, so there is only one. The nodes that feed
-    no loop can be updated last, in the order in which they read each other.
-    """
-    net = space.pin(space.net, (1 << space.n) - 1 & ~free, state)
-    core = prune(net)
-    if not all(_reached_by_all(space, part, state) for part in components(core)):
-        return None
-    trailing = free & ~nodes_of(core)
-    while (later := state & ~trailing | successor(net, state) & trailing) != state:
-        state = later
-    return state
-
-
 def _reached_by_all(space: Space, net: Net, state: int) -> bool:
-    upwards = sorted(net, key=lambda update: -space.level[update.node])
-    updates = [space.preimage((update,)) for update in upwards]
-    reaching, before = space.cube(nodes_of(net), state), space.false
+    """Backward reachability from `state`, with one preimage for each node in each round."""
+    upwards = sorted(net, key=lambda rule: -space.level[rule.node])
+    preimages = [space.preimage((rule,)) for rule in upwards]
+    reaching, before = space.cube(net.nodes, state), space.false
     while reaching != before:
         before = reaching
-        for back in updates:
-            reaching |= back(reaching)
-            if reaching.node_count() > _MAX_SIZE:
+        for preimage in preimages:
+            reaching |= preimage(reaching)
+            if reaching.node_count() > _MAX_PROOF_SIZE:
                 return False
     return reaching.valid()

@@ -1,10 +1,10 @@
-"""Turning continuous values into bits."""
+"""Turning continuous values into bits, by one threshold for each node."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,12 @@ from sklearn.utils.validation import check_is_fitted
 from markovbn._runtime.checks import check_choice, check_number, unknown_node
 from markovbn._runtime.types import Floats
 from markovbn.errors import InputError
-from markovbn.timeseries.data import separate_series
+from markovbn.timeseries.data import Tables, separate_series
+
+Thresholds: TypeAlias = Literal["kmeans", "median", "mean"] | float | Mapping[str, float]
 
 
-def binarize(values: Any, how: str | float | Mapping[str, float]) -> pd.DataFrame:
+def binarize(values: Tables, how: Thresholds) -> pd.DataFrame:
     """1 where a value lies above its node's threshold, 0 elsewhere, and NaN where it is missing.
 
     Parameters
@@ -60,12 +62,10 @@ def binarize(values: Any, how: str | float | Mapping[str, float]) -> pd.DataFram
         thresholds = [
             check_number("a threshold", given[name], -math.inf, math.inf) for name in frame.columns
         ]
-    gaps, bits = np.isnan(table), table > thresholds
-    result = pd.DataFrame(
-        np.where(gaps, np.nan, bits) if gaps.any() else bits.astype(np.int64),
-        frame.index,
-        frame.columns,
-    )
+    bits = (table > thresholds).astype(np.int64)
+    if np.isnan(table).any():
+        bits = np.where(np.isnan(table), np.nan, bits)
+    result = pd.DataFrame(bits, frame.index, frame.columns)
     result.attrs = dict(getattr(values, "attrs", {}))
     result.attrs["thresholds"] = dict(zip(frame.columns, thresholds, strict=True))
     return result
@@ -82,7 +82,11 @@ class _OneSeries(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
 
 class _EachSeries:
-    """The transform of a list, in a class of its own lest scikit-learn make one table of it."""
+    """The transform of a list of series.
+
+    scikit-learn wraps the methods that a transformer's own class defines, and would make one table
+    of the list. So they stand in this plain class.
+    """
 
     def transform(self: Any, X: Any) -> Any:
         """The bits of `X`, in the form that it came in."""
@@ -99,7 +103,8 @@ class _EachSeries:
 class SeriesBinarizer(_EachSeries, _OneSeries):
     """`binarize` as a step of a Pipeline: thresholds are learnt once, and series stay apart.
 
-    A DataFrame keeps its index, and a list of series stays a list.
+    A DataFrame keeps its index, and a list of series stays a list. scikit-learn's own transformers
+    return a bare array by default, in which an estimator cannot see where a series ends.
 
     Parameters
     ----------
@@ -118,10 +123,10 @@ class SeriesBinarizer(_EachSeries, _OneSeries):
     ({'A': 2.0}, [0, 1])
     """
 
-    def __init__(self, how: str | float | Mapping[str, float] = "kmeans") -> None:
+    def __init__(self, how: Thresholds = "kmeans") -> None:
         self.how = how
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Tables, y: Any = None) -> Self:
         """Find the thresholds, which all series share; `y` is ignored."""
         parts = [_as_frame(part) for part in separate_series(X)]
         columns = parts[0].columns
@@ -161,6 +166,11 @@ def _with_columns(part: Any, columns: list[Any]) -> pd.DataFrame:
 
 
 def _threshold(values: Floats, how: str) -> float:
+    """One node's threshold. It lies below the largest value, so a node that varies has both bits.
+
+    In one dimension, the two groups of k-means are the values below and above a cut. The best cut
+    has the largest sum of squares between the groups, which running sums give for all cuts at once.
+    """
     values = np.sort(values)
     if not len(values) or values[0] == values[-1]:
         return 0.0

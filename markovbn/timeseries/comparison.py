@@ -1,28 +1,30 @@
-"""Scoring estimators against the exact values, over networks and settings."""
+"""Scoring estimators against the exact values, over networks and settings.
+
+This module checks the request, solves each network once for each q, and spreads the trials over
+workers. `trials` runs and scores one of them.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from markovbn._runtime.checks import Seed, check_count
+from markovbn._runtime.checks import Seed, check_choice, check_count, check_number, unknown_node
 from markovbn._runtime.parallel import root_seed, run_tasks, task_seed
-from markovbn._runtime.types import Floats
-from markovbn.attractors.result import Basins
-from markovbn.chain.base import Update
-from markovbn.chain.noise import Convention
+from markovbn.chain.base import Model, Update
+from markovbn.chain.noise import MAX_Q, Convention
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.errors import InputError, MarkovBNError, warn, warns_caller
 from markovbn.longrun.stationary import stationary
 from markovbn.timeseries.hmm import HMMBasins
 from markovbn.timeseries.kmeans import KMeansBasins
 from markovbn.timeseries.rules import RuleBasins
-from markovbn.timeseries.trials import TRUE_LABELS, Design, Trial, design_grid, run_trial
+from markovbn.timeseries.trials import TRUE_LABELS, Design, Truth, count_unobserved, run_trial
 
 _COLUMNS = """estimator network q steps measurement_noise unobserved repeat seed attractors h_w h_nu
     n_basins entropy entropy_low entropy_high error_nu error_w covered total_variation agreement
@@ -34,15 +36,15 @@ _FLAGS = "covered reliable reliable_miss covered_stationary covered_w network_re
 
 @warns_caller
 def compare_estimators(
-    networks: Any,
+    networks: Model | Iterable[Model] | Mapping[Any, Model],
     estimators: Any = None,
     *,
     q: float | Iterable[float] = 0.01,
     steps: int | Iterable[int] = 10_000,
     measurement_noise: float | Iterable[float] = 0.0,
-    unobserved: Any = 0,
+    unobserved: float | Iterable[float | Iterable[str]] = 0,
     replicates: int | Iterable[int] = 1,
-    start: str | Iterable[str] = "random",
+    start: Literal["random", "common"] | Iterable[Literal["random", "common"]] = "random",
     every: int | Iterable[int] = 1,
     missing: float | Iterable[float] = 0.0,
     designs: Mapping[Any, Mapping[str, Any]] | None = None,
@@ -125,33 +127,21 @@ def compare_estimators(
     1  true labels           2         2        1.0
     """
     models, fitters = _named_networks(networks), _named_estimators(estimators)
-    usual = Design(q, steps, measurement_noise, unobserved, replicates, start, every, missing)  # type: ignore[arg-type]
-    named = {"": {}} if designs is None else designs
-    if (
-        not named
-        or not isinstance(named, Mapping)
-        or not all(isinstance(one, Mapping) for one in named.values())
-    ):
-        raise InputError('designs must map names to settings, such as {"gaps": {"missing": 0.2}}')
-    grid = [
-        (label, design)
-        for label, changes in named.items()
-        for design in design_grid({**usual._asdict(), **changes}, models)
-    ]
-    repeats, root = check_count("repeats", repeats, least=1), root_seed(seed)
+    given = q, steps, measurement_noise, unobserved, replicates, start, every, missing
+    grid = _design_grid(dict(zip(Design._fields, given, strict=True)), designs, models)
+    repeats = check_count("repeats", repeats, least=1)
+    root = root_seed(seed)
     dynamics = {"convention": convention, "update": update, "rates": rates}
 
     def run(work: Callable[[Any], Any], tasks: list[Any], label: str) -> list[Any]:
         return list(run_tasks(work, tasks, n_jobs=n_jobs, label=label if progress else None))
 
-    qs = dict.fromkeys(design.q for _, design in grid)
-    cases = [(name, model, level) for name, model in models.items() for level in qs]
-    truths = run(functools.partial(_truth, dynamics), cases, "exact values")
+    cases = list(itertools.product(models.items(), dict.fromkeys(design.q for _, design in grid)))
     trials = [
-        Trial(name, model, found, nu, label, design, repeat, task_seed(root, str(name), repeat))
-        for (name, model, level), (found, nu) in zip(cases, truths, strict=True)
+        (truth, label, design, repeat, task_seed(root, str(truth.name), repeat))
+        for truth in run(functools.partial(_truth, dynamics), cases, "exact values")
         for label, design in grid
-        if design.q == level
+        if design.q == truth.q
         for repeat in range(repeats)
     ]
     work = functools.partial(run_trial, fitters, dynamics, bool(network_intervals))
@@ -168,8 +158,9 @@ def compare_estimators(
     return table
 
 
-def _truth(dynamics: Mapping[str, Any], case: tuple[Any, Any, float]) -> tuple[Basins, Floats]:
-    name, model, q = case
+def _truth(dynamics: Mapping[str, Any], case: tuple[tuple[Any, Model], float]) -> Truth:
+    """The exact answers for one named network at one q."""
+    (name, model), q = case
     try:
         exact = stationary(model, q, **dynamics)
     except MarkovBNError as error:
@@ -177,10 +168,66 @@ def _truth(dynamics: Mapping[str, Any], case: tuple[Any, Any, float]) -> tuple[B
         raise
     if not exact.exact or not exact.basins.complete:
         raise InputError(f"the network {name!r} is too large for an exact ν to compare with")
-    return exact.basins, exact.nu
+    return Truth(name, model, q, exact.basins, exact.nu)
+
+
+def _design_grid(
+    usual: dict[str, Any], designs: Any, models: Mapping[Any, Any]
+) -> list[tuple[Any, Design]]:
+    """Each design's name with every combination of its settings, which default to the `usual`."""
+    designs = {"": {}} if designs is None else designs
+    entries = designs.values() if isinstance(designs, Mapping) else ()
+    if not entries or not all(isinstance(changes, Mapping) for changes in entries):
+        raise InputError('designs must map names to settings, such as {"gaps": {"missing": 0.2}}')
+    checks: dict[str, Callable[[Any], Any]] = {
+        "q": lambda value: check_number("q", value, 0, MAX_Q),
+        "steps": lambda value: check_count("steps", value, least=2),
+        "measurement_noise": lambda value: check_number("measurement_noise", value, 0, 0.5),
+        "unobserved": lambda value: _checked_unobserved(value, models),
+        "replicates": lambda value: check_count("replicates", value, least=1),
+        "start": lambda value: check_choice("start", value, ("random", "common")),
+        "every": lambda value: check_count("every", value, least=1),
+        "missing": lambda value: check_number("missing", value, 0, 0.99),
+    }
+    grid = []
+    for label, changes in designs.items():
+        axes = []
+        for name, given in {**usual, **changes}.items():
+            check = checks[check_choice("a setting of a design", name, checks)]
+            axes.append(dict.fromkeys(map(check, _values_of(name, given))))
+        grid += [(label, Design(*values)) for values in itertools.product(*axes)]
+    return grid
+
+
+def _values_of(name: str, given: Any) -> list[Any]:
+    """The values to try for a setting. A list of names is one value of `unobserved`."""
+    values = list(given) if np.iterable(given) and not isinstance(given, str | Mapping) else [given]
+    if name == "unobserved" and all(isinstance(value, str) for value in values):
+        return [values]
+    if not values:
+        raise InputError(f"{name} needs at least one value")
+    return values
+
+
+def _checked_unobserved(given: Any, models: Mapping[Any, Any]) -> float | tuple[str, ...]:
+    """The names, the share or the number of the nodes to leave out, if every network keeps one."""
+    given = [given] if isinstance(given, str) else given
+    names = tuple(dict.fromkeys(given)) if np.iterable(given) else ()
+    if isinstance(given, float) and 0 < given < 1:
+        amount = float(given)
+    else:
+        amount = len(names) if np.iterable(given) else check_count("unobserved", given)
+    for network, model in models.items():
+        for name in names:
+            if name not in model.nodes:
+                raise unknown_node(name, model.nodes)
+        if count_unobserved(amount, len(model.nodes)) >= len(model.nodes):
+            raise InputError(f"unobserved={given!r} leaves no node of the network {network!r}")
+    return names or amount
 
 
 def _named_networks(networks: Any) -> dict[Any, Any]:
+    """The networks by their names in a mapping, or else by their places."""
     if hasattr(networks, "nodes") or isinstance(networks, str) or not np.iterable(networks):
         networks = [networks]
     models = dict(networks if isinstance(networks, Mapping) else enumerate(networks))
@@ -196,6 +243,7 @@ def _named_networks(networks: Any) -> dict[Any, Any]:
 
 
 def _named_estimators(estimators: Any) -> dict[str, Any]:
+    """The estimators by name: the given one, that of the class, or the repr if two share that."""
     if estimators is None:
         estimators = [KMeansBasins(), HMMBasins(), RuleBasins()]
     if hasattr(estimators, "fit") or isinstance(estimators, str) or not np.iterable(estimators):

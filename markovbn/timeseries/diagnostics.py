@@ -1,147 +1,166 @@
-"""When a series cannot support an estimate, and what it may have missed.
+"""The reasons to doubt an estimate that comes from counting steps.
 
-Whether the steps are a sample of the long run, and whether they are one series or several.
-
-The cycles that a series runs through, and whether its labels agree with them.
-
-Each recurring pattern is mapped to its most frequent successor. The cycles of that map are the
-attractors that the series shows, so each should have a basin to itself.
-
-Whether events at a node depend on the state, and what that says about the update scheme.
-
-Whether the departures from a model are independent, as flips are.
+Counting is right if the series are a sample of the long run, if they switch basins often, and if
+the labels are the basins. Each test here checks one of these conditions without a model of the
+network. It returns a list with one warning in it, or an empty one. `misfit` has the tests that
+need a model.
 """
 
 from __future__ import annotations
 
-import inspect
-from typing import Any, NamedTuple
-
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 from scipy.special import bdtr, bdtrc, gammaincc, rel_entr
 from scipy.stats import rankdata
-from sklearn.pipeline import Pipeline
 
-from markovbn._runtime.types import Floats, Indices, Mask
+from markovbn._runtime.types import Floats, Indices
 from markovbn.stats.measures import entropy
 from markovbn.stats.occupancy import ENOUGH_SWITCHES, Occupancy, occupancy
-from markovbn.timeseries.data import (
-    ENOUGH_TRANSITIONS,
-    Bits,
-    Recording,
-    count_series,
-    distinct_rows,
-    sums_by,
-)
+from markovbn.timeseries.data import ENOUGH_TRANSITIONS, Bits, Recording, distinct_rows, sums_by
+from markovbn.timeseries.labelling import is_patchy, observed_cycles
+
+# The thresholds below are all empirical, in the sense of the package's docstring.
 
 # With fewer perturbations a node, a basin that is hard to enter and to leave is often missed.
-_ENOUGH_KICKS = 30
+_ENOUGH_PERTURBATIONS = 30
+# Perturbations are counted against periods of up to so many steps.
 _LONGEST_PERIOD = 64
 # A basin that holds the series for fewer steps than this is easily taken for a transient.
 _SHORTEST_VISIT = 10
+# If the average visit is shorter than this, the basins themselves are in doubt.
 _FLEETING_VISIT = 4
-_MANY_RARE_BASINS = 5
-_SWITCHES_PER_RARE_BASIN = 30
+# Basins that were entered only once point to unseen ones if there are so many of them, and at least
+# one for so many switches.
+_MANY_RARE_BASINS, _SWITCHES_PER_RARE_BASIN = 5, 30
 
-LONGER = "record longer series, or use the stationary_ of RuleBasins"
+# A series has forgotten its start after this many switches, or perturbations of each node.
+_MIXING_EVENTS = 5
+_STATIONARITY_SIGNIFICANCE = 1e-3
+# The steps for which the observed switches are extrapolated.
+_EXTRAPOLATED_STEPS = 500
+
+# The significance is strict, since every divisor of the series' length is tried.
+_SEAM_SIGNIFICANCE = 1e-6
+# Returns to the first state count as seams only if so many of them come by surprise.
+_FEWEST_RETURNS = 5
+
+# An observed cycle needs so many sightings of each pattern, and must be followed beyond chance.
+_CYCLE_SIGHTINGS, _CYCLE_SIGNIFICANCE = 5, 1e-5
+# Merged cycles matter once their entropy takes this share of the interval's upper arm.
+_TOLERATED_ARM = 0.35
+# The share of the steps that may lie in basins without a cycle.
+_TOLERATED_WITHOUT_CYCLE = 0.04
+
+# Unrecorded nodes are sought among up to so many patterns, each with at least so many sightings.
+_MOST_PATTERNS, _PATTERN_SIGHTINGS = 1000, 20
+# Their signs: departures that coincide, in standard errors and as a correlation; the share of the
+# departures that come at raised rates; and the nats that the step before adds to the likelihood.
+_JOINT_ERRORS, _JOINT_CORRELATION = 3.5, 0.2
+_RAISED_SHARE = 0.08
+_MEMORY_NATS = 14
+
+_LONGER = "record longer series, or use the stationary_ of RuleBasins"
 BY_PERSISTENCE_ALONE = (
     "the series is asynchronous, where this estimator judges only by how long a pattern lasts, "
     "so it may merge or split basins and its intervals often miss; compare with RuleBasins"
 )
 
 
-def unseen_entropy(kicks: float, transitions: int, level: float) -> float:
-    """The entropy of a basin rare enough to have been missed: the rule of three."""
-    chances = min(kicks, transitions / _SHORTEST_VISIT)
-    share = min(0.5, -np.log1p(-level) / chances)
-    return entropy(np.array([share, 1 - share]))
+def count_perturbations(data: Recording) -> float:
+    """About how often a series began or was perturbed: its chances to reach another basin.
 
-
-def too_short(data: Recording) -> list[str]:
-    """A warning if no estimator could make anything of so few steps."""
-    if data.transitions >= ENOUGH_TRANSITIONS:
-        return []
-    return [
-        f"the series is too short to estimate basins: it has {data.transitions} transitions, "
-        f"where {ENOUGH_TRANSITIONS} are the least; record thousands"
-    ]
-
-
-def no_information(kicks_per_node: float, counted: Occupancy) -> list[str]:
-    """Why the visits say nothing about the entropy, if that is so."""
-    if not counted.switches and counted.entropy > 0:
-        return [
-            "no series ever switched basins, so the shares show where the series started, "
-            f"not the long run; {LONGER}"
-        ]
-    if not counted.switches and kicks_per_node < _ENOUGH_KICKS:
-        return [
-            "the series never switched basins and was too seldom perturbed to show "
-            f"whether there are others; {LONGER}"
-        ]
-    return []
-
-
-def weak_support(data: Recording, counted: Occupancy) -> list[str]:
-    """Why the visits to the basins do not bear the estimate out, if that is so."""
-    if counted.entropy > 0 and not counted.mixed:
-        return [
-            f"the series switched basins too seldom to support the estimate: "
-            f"{counted.switches:,} switches, worth about {counted.effective_size:,.0f} "
-            f"independent draws, where {ENOUGH_SWITCHES} of each are needed; {LONGER}"
-        ]
-    if data.transitions < _FLEETING_VISIT * counted.switches:
-        return [
-            f"a visit to a basin lasts only {data.transitions / counted.switches:.1f} steps on "
-            "average, so the basins may be no more than slow fluctuations; record more often or "
-            "perturb less, and compare the estimators"
-        ]
-    if counted.entered_once >= max(_MANY_RARE_BASINS, counted.switches / _SWITCHES_PER_RARE_BASIN):
-        return [
-            f"{counted.entered_once:,} basins were entered only once, so others were probably "
-            f"never seen, and the entropy is too low; {LONGER}"
-        ]
-    return []
-
-
-def count_kicks(data: Recording) -> float:
-    """How often the series began, or broke the rhythm that it keeps best."""
+    On an attractor, a series repeats itself until a flip comes. So the breaks are counted at the
+    period that it keeps best. Each period costs one pass over the data.
+    """
     fewest = np.inf
     for period in range(1, min(_LONGEST_PERIOD, data.lengths.max() // 2) + 1):
         steps = data.pairs(data.observed, period)
         if len(steps):
-            # One value is 0 and the other 1 exactly where they add up to 1.
             broken = (data.values[steps] + data.values[steps + period] == 1).any(axis=1)
             # A perturbation breaks the rhythm twice: against the past, and against the future.
             fewest = min(fewest, broken.mean() * data.observed.sum() / 2)
     return fewest + len(data.lengths)
 
 
-# A series has forgotten its start after this many switches, or perturbations of each node.
-_FORGETTING = 5
-_SIGNIFICANCE = 1e-3
-_SEAM_SIGNIFICANCE = 1e-6
-_RETURNS = 5
-_LONG_RUN = 500
-_PASS_LENGTHS = "pass their lengths to fit, or give a list of series"
+def unseen_entropy(data: Recording, perturbations: float, level: float) -> float:
+    """The entropy that a basin may add which is rare enough to have been missed.
+
+    A basin of share p escapes k independent chances with probability e^(-k p). So p may be as large
+    as -ln(1 - level) / k, which at 95% is the rule of three.
+    """
+    chances = min(perturbations, data.transitions.size / _SHORTEST_VISIT)
+    share = min(0.5, -np.log1p(-level) / chances)
+    return entropy(np.array([share, 1 - share]))
 
 
-def not_stationary(data: Recording, labels: Indices, counted: Occupancy, kicks: float) -> list[str]:
-    """A warning if the shares depend on where the series began, or drift."""
-    count, n = len(data.lengths), data.values.shape[1]
-    events = counted.switches if counted.entropy > 0 else kicks / n
-    brief = count > 1 and events < _FORGETTING * count
-    if brief and (_starts_differ(data) or _shares_flow(data, labels, counted)):
+def too_short(data: Recording) -> list[str]:
+    """A warning if no estimator could make anything of so few steps."""
+    if data.transitions.size >= ENOUGH_TRANSITIONS:
+        return []
+    return [
+        f"the series is too short to estimate basins: it has {data.transitions.size} transitions, "
+        f"where {ENOUGH_TRANSITIONS} are the least; record thousands"
+    ]
+
+
+def no_information(data: Recording, counted: Occupancy, perturbations: float) -> list[str]:
+    """A warning if the visits say nothing about ν, so that any entropy is possible."""
+    if not counted.switches and counted.entropy > 0:
+        return [
+            "no series ever switched basins, so the shares show where the series started, "
+            f"not the long run; {_LONGER}"
+        ]
+    if not counted.switches and perturbations / len(data.nodes) < _ENOUGH_PERTURBATIONS:
+        return [
+            "the series never switched basins and was too seldom perturbed to show "
+            f"whether there are others; {_LONGER}"
+        ]
+    return too_short(data)
+
+
+def weak_support(data: Recording, counted: Occupancy) -> list[str]:
+    """A warning if the visits to the basins are too few, too brief, or too seldom repeated."""
+    if counted.entropy > 0 and not counted.mixed:
+        return [
+            f"the series switched basins too seldom to support the estimate: "
+            f"{counted.switches:,} switches, worth about {counted.effective_size:,.0f} "
+            f"independent draws, where {ENOUGH_SWITCHES} of each are needed; {_LONGER}"
+        ]
+    if data.transitions.size < _FLEETING_VISIT * counted.switches:
+        return [
+            f"a visit to a basin lasts only {data.transitions.size / counted.switches:.1f} steps "
+            "on average, so the basins may be no more than slow fluctuations; record more often "
+            "or perturb less, and compare the estimators"
+        ]
+    if counted.entered_once >= max(_MANY_RARE_BASINS, counted.switches / _SWITCHES_PER_RARE_BASIN):
+        return [
+            f"{counted.entered_once:,} basins were entered only once, so others were probably "
+            f"never seen, and the entropy is too low; {_LONGER}"
+        ]
+    return []
+
+
+def not_stationary(
+    data: Recording, labels: Indices, counted: Occupancy, perturbations: float
+) -> list[str]:
+    """A warning if the shares depend on where the series began, or drift.
+
+    Replicates that are too brief to forget their starts may still be pieces of the long run, so
+    they are doubted only if the data show a difference. A drift shows in the two halves of the
+    recording, whose intervals for some share then do not overlap.
+    """
+    count = len(data.lengths)
+    events = counted.switches if counted.entropy > 0 else perturbations / len(data.nodes)
+    brief = count > 1 and events < _MIXING_EVENTS * count
+    if brief and (_starts_differ(data) or _shares_would_move(data, labels, counted)):
         return [
             f"the {count:,} series are not stationary: at {len(labels) / count:,.0f} steps on "
-            f"average, the shares show where they started and not the long run; {LONGER}"
+            f"average, the shares show where they started and not the long run; {_LONGER}"
         ]
     halves = np.array_split(labels, 2)
     if counted.switches >= ENOUGH_SWITCHES and min(half.max() for half in halves) >= 0:
-        early, late = (occupancy(half, len(counted.shares), level=0.999) for half in halves)
-        ends = early.intervals, late.intervals
+        level = 1 - _STATIONARITY_SIGNIFICANCE
+        ends = [occupancy(half, len(counted.shares), level=level).intervals for half in halves]
         if (np.maximum(*ends)[:, 0] > np.minimum(*ends)[:, 1]).any():
             return [
                 "the series is not stationary: the shares differ between its first half and its "
@@ -151,79 +170,79 @@ def not_stationary(data: Recording, labels: Indices, counted: Occupancy, kicks: 
 
 
 def _starts_differ(data: Recording) -> bool:
-    """Sign tests of the first step of each series against its last: by node, and by rarity."""
-    last = np.cumsum(data.lengths) - 1
-    first = last + 1 - data.lengths
+    """Whether the first steps of the series differ from their last ones, by sign tests.
+
+    In the long run, a change is as likely one way as the other. That is tested for each node and
+    for how common the state is, with Bonferroni's bound for the number of tests.
+    """
+    first, last = np.flatnonzero(data.first), np.cumsum(data.lengths) - 1
     _, numbers, counts = distinct_rows(data.values)
     starts, ends = data.values[first], data.values[last]
-    changes = np.column_stack(
-        [(ends - starts) * (starts + ends == 1), counts[numbers[last]] - counts[numbers[first]]]
-    )
+    by_node = (ends - starts) * (starts + ends == 1)
+    changes = np.column_stack([by_node, counts[numbers[last]] - counts[numbers[first]]])
     up, down = (changes > 0).sum(axis=0), (changes < 0).sum(axis=0)
-    return bool(2 * bdtr(np.minimum(up, down), up + down, 0.5).min() < _SIGNIFICANCE / len(up))
+    p_values = 2 * bdtr(np.minimum(up, down), up + down, 0.5)
+    return bool(p_values.min() < _STATIONARITY_SIGNIFICANCE / len(p_values))
 
 
-def _shares_flow(data: Recording, labels: Indices, counted: Occupancy) -> bool:
-    """Whether the observed switches, if they went on, would take the entropy off its interval."""
-    steps, shares = data.pairs(labels >= 0), counted.shares
-    leaving = np.bincount(labels[steps], minlength=len(shares))
-    steps = steps[labels[steps] != labels[steps + 1]]
-    if not len(steps):
+def _shares_would_move(data: Recording, labels: Indices, counted: Occupancy) -> bool:
+    """Whether the observed switches, if they went on, would take the entropy off its interval.
+
+    The switches define a Markov chain on the basins. Its rates are scaled so that the quickest
+    basin is left at every other step, which keeps its long run and makes it settle soon.
+    """
+    shares = counted.shares
+    steps = data.pairs(labels >= 0)
+    time = np.bincount(labels[steps], minlength=len(shares))
+    switches = steps[labels[steps] != labels[steps + 1]]
+    if not len(switches):
         return False
-    odds = 1 / leaving[labels[steps]]
-    flow = csr_array((odds, (labels[steps + 1], labels[steps])), (len(shares),) * 2)
+    sources, targets = labels[switches], labels[switches + 1]
+    flow = csr_array((1 / time[sources], (targets, sources)), (len(shares),) * 2)
     flow /= 2 * flow.sum(axis=0).max()
     stay = 1 - flow.sum(axis=0)
-    for _ in range(_LONG_RUN):
+    for _ in range(_EXTRAPOLATED_STEPS):
         shares = flow @ shares + stay * shares
     low, high = counted.entropy_interval
     return not low <= entropy(shares) <= high
 
 
 def joined_series(data: Recording) -> list[str]:
-    """A warning if what came as one series seems to be several, end to end."""
-    if (count := count_series(_given_to_pipeline())) > len(data.lengths):
-        return [
-            f"a step of the Pipeline joined {count:,} series end to end; pass their lengths to "
-            'its fit as <step>__lengths, or keep the index with set_output(transform="pandas")'
-        ]
+    """A warning if what came as one series seems to be several of equal length, end to end.
+
+    Each transition is ranked by how surprising it is. Within one series, -ln of its relative rank
+    is exponential wherever it lies, so the sum over k supposed seams has a gamma distribution. Real
+    seams make that sum too large. Series with a common start also show in returns to the first
+    state at every seam. The seams of unequal series are not found.
+    """
     total = len(data.values)
     lengths = [length for length in range(3, total // 2 + 1) if total % length == 0]
     if len(data.lengths) > 1 or not lengths:
         return []
-    surprises, first = _surprises(data.filled), (data.filled == data.filled[0]).all(axis=1)
-    # In one series, each of these scores is exponential, wherever its step lies.
-    scores = -np.log(rankdata(-surprises, "max") / len(surprises))
-
-    def chance(length: int) -> tuple[float, float]:
+    scores = -np.log(rankdata(-_surprises(data.filled), "max") / (total - 1))
+    at_start = (data.filled == data.filled[0]).all(axis=1)
+    tests = []
+    for length in lengths:
         seams = scores[length - 1 :: length]
-        # Or the series keeps coming back to its first state on the dot, from anywhere.
-        returns = first[::length].all() and np.count_nonzero(seams) >= _RETURNS
-        by_luck = first.mean() ** len(seams) if returns else 1.0
-        return min(by_luck, gammaincc(len(seams), seams.sum())), -seams.sum()
-
-    length = min(lengths, key=chance)
-    if chance(length)[0] > _SEAM_SIGNIFICANCE:
+        p_value = gammaincc(len(seams), seams.sum())
+        if at_start[::length].all() and np.count_nonzero(seams) >= _FEWEST_RETURNS:
+            p_value = min(p_value, at_start.mean() ** len(seams))
+        tests.append((p_value, -seams.sum(), length))
+    p_value, _, length = min(tests)
+    if p_value > _SEAM_SIGNIFICANCE:
         return []
     return [
         f"the series jumps after every {length:,} steps, so it looks like {total // length:,} "
-        f"series end to end; {_PASS_LENGTHS}"
+        "series end to end; pass their lengths to fit (to a Pipeline as <step>__lengths), or give "
+        "a list of series"
     ]
 
 
-def _given_to_pipeline() -> Any:
-    """The data that a calling Pipeline got. Its transformers drop the index and leave no trace."""
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("markovbn."):
-        frame = frame.f_back
-    caller = (
-        frame.f_locals if frame and frame.f_globals.get("__name__") == Pipeline.__module__ else {}
-    )
-    return caller.get("X")
-
-
 def _surprises(values: Bits) -> Floats:
-    """How far each next state lies from a linear forecast; 0 for a state's commonest move."""
+    """The squared error of a ridge regression's forecast of each next state.
+
+    It is 0 for a state's commonest move, if that was seen at least three times.
+    """
     before = np.column_stack([values[:-1], np.ones(len(values) - 1)])
     gram = before.T @ before + np.eye(before.shape[1])
     errors = values[1:] - before @ np.linalg.solve(gram, before.T @ values[1:])
@@ -234,52 +253,14 @@ def _surprises(values: Bits) -> Floats:
     return np.where(counts[moves] == most[path[:-1]], 0, (errors**2).sum(axis=1))
 
 
-_CYCLE_SIGHTINGS = 5
-_CYCLE_SIGNIFICANCE = 1e-5
-# Merged cycles matter once their entropy takes this much of the interval's upper arm.
-_TOLERATED_ARM = 0.35
-_TOLERATED_EMPTY = 0.04
+def unstable_count(data: Recording, labels: Indices, counted: Occupancy, high: float) -> list[str]:
+    """A warning if basins hold several observed cycles, or none.
 
-
-class ObservedCycles(NamedTuple):
-    """The distinct `patterns` and their `counts`, and the pattern of each step or -1.
-
-    `cycle` numbers the cycle that each pattern lies on, or is -1, and `successor` is the map.
+    Each cycle is an attractor, and should have a basin to itself. A cycle counts if the series
+    follows it more often than chance would, by a binomial test. It belongs to the basin that has
+    most of its steps. The entropy that is lost by merging cycles is compared with the distance from
+    the estimate to `high`, the upper end of its interval.
     """
-
-    patterns: Bits
-    counts: Indices
-    path: Indices
-    cycle: Indices
-    successor: Indices
-
-
-def is_patchy(data: Recording) -> bool:
-    """Whether too few transitions have every value, so that the gaps must be filled."""
-    return bool(len(data.pairs(data.complete)) < data.observed.sum() / 4)
-
-
-def observed_cycles(data: Recording, filled: Bits, sightings: float) -> ObservedCycles:
-    """The map on patterns with at least so many `sightings`. Patchy data is taken as `filled`."""
-    usable = data.observed if is_patchy(data) else data.complete
-    patterns, numbers, counts = distinct_rows(filled[usable] == 1)
-    path = np.full(len(usable), -1)
-    path[usable] = numbers
-    steps = data.pairs(usable)
-    moves = csr_array((np.ones(len(steps)), (path[steps], path[steps + 1])), (len(counts),) * 2)
-    moves.data += (counts / (counts.max() + 1))[moves.indices]  # Ties go to the commoner one.
-    sources = np.flatnonzero((counts >= sightings) & (np.diff(moves.indptr) > 0))
-    successor = np.full(len(counts), -1)
-    if len(sources):
-        successor[sources] = moves[sources].argmax(axis=1)
-    graph = csr_array((np.ones(len(sources)), (sources, successor[sources])), moves.shape)
-    cycle = connected_components(graph, connection="strong")[1]
-    cycle[(np.bincount(cycle)[cycle] == 1) & (graph.diagonal() == 0)] = -1
-    return ObservedCycles(patterns.astype(np.int8), counts, path, cycle, successor)
-
-
-def unstable_count(data: Recording, labels: Indices, shares: Floats, arm: float) -> list[str]:
-    """A warning if basins hold several cycles, or none. `arm` is the interval's reach upwards."""
     _, counts, path, cycle, successor = observed_cycles(data, data.filled, _CYCLE_SIGHTINGS)
     steps = data.pairs((path >= 0) & (labels >= 0))
     steps = steps[cycle[path[steps]] >= 0]
@@ -290,18 +271,19 @@ def unstable_count(data: Recording, labels: Indices, shares: Floats, arm: float)
     followed = np.bincount(on, ahead == path[steps + 1])
     by_chance = np.bincount(on, counts[ahead] / counts.sum()) / visits
     real = bdtrc(followed - 1, visits, by_chance.clip(max=1)) < _CYCLE_SIGNIFICANCE
+    shares = counted.shares
     table = csr_array((np.ones(len(on)), (on, labels[steps])), (len(visits), len(shares)))
     homes, visits = table.argmax(axis=1)[real], visits[real]
     held = np.unique(homes)
     lost = sum(shares[b] * entropy(visits[homes == b] / visits[homes == b].sum()) for b in held)
-    if lost > _TOLERATED_ARM * arm:
+    if lost > _TOLERATED_ARM * (high - counted.entropy):
         return [
             f"the number of basins is not stable: the series shows {len(homes):,} cycles, but "
             f"they fall into {len(held):,} basins, which loses about {lost:.2f} nats; record more "
             "often or perturb less, or use RuleBasins"
         ]
     empty = 1 - shares[held].sum()
-    if len(held) and empty > _TOLERATED_EMPTY and not is_patchy(data):
+    if len(held) and empty > _TOLERATED_WITHOUT_CYCLE and not is_patchy(data):
         return [
             f"the number of basins is not stable: {empty:.0%} of the steps lie in basins with no "
             "recurring cycle, which may be transients; record a longer series, or use RuleBasins"
@@ -309,159 +291,60 @@ def unstable_count(data: Recording, labels: Indices, shares: Floats, arm: float)
     return []
 
 
-_CONTEXT_SIGNIFICANCE = 1e-4
-_FEWEST_EVENTS = 10
-_WHOLE_STATES = 64
-_BLOCK = 1 << 15
-# A change this likely was not left to the draw of one node among several.
-_CERTAIN = 0.6
-_LEAST_DRIVEN = 0.05
-
-
-class Excess(NamedTuple):
-    """For each node and context: the rate of events, and how many exceed the rate elsewhere.
-
-    Both are 0 unless that rate is significantly higher, and higher by half.
-    """
-
-    rates: Floats
-    events: Floats
-
-
-def count_in_contexts(events: Mask, counted: Mask, contexts: Mask) -> Floats:
-    """Each node's events and then its counted steps in each context, shape (2, n, contexts)."""
-    counts = np.zeros((2, events.shape[1], contexts.shape[1]))
-    for start in range(0, len(events), _BLOCK):
-        block = slice(start, start + _BLOCK)
-        marks = np.array([(events[block] & counted[block]).T, counted[block].T], np.float32)
-        counts += marks @ contexts[block].astype(np.float32)
-    return counts
-
-
-def log_likelihood_ratio(
-    hits: Floats, expected: Floats, trials: Floats, all_hits: Floats, all_trials: Floats
-) -> Floats:
-    """Of one rate inside a context and another outside it, against the `expected` hits inside."""
-
-    def cells(inside: Floats) -> Floats:
-        outside = all_hits - inside
-        return np.array([inside, trials - inside, outside, all_trials - trials - outside])
-
-    return rel_entr(cells(hits), cells(expected).clip(1e-9)).sum(axis=0).clip(0)
-
-
-def excess(states: Bits, events: Mask, counted: Mask) -> Excess:
-    """Test each node's `events`, at the `counted` steps, in each context; all are (steps, n).
-
-    A context is a value of the node itself together with a value of one other node, or one of the
-    commonest states.
-    """
-    _, numbers, counts = distinct_rows(states)
-    whole = np.argsort(np.argsort(-counts))[numbers, None] == np.arange(_WHOLE_STATES)
-    others = np.hstack([states == 0, states == 1, whole])
-    by_value = [count_in_contexts(events, counted & (states == value), others) for value in (0, 1)]
-    hits, trials = np.stack(by_value, axis=1)
-    known = counted & (states >= 0)
-    all_hits, all_trials = (known & events).sum(axis=0)[:, None], known.sum(axis=0)[:, None]
-    inside = hits / np.maximum(trials, 1)
-    outside = (all_hits - hits) / np.maximum(all_trials - trials, 1)
-    expected = trials * all_hits / np.maximum(all_trials, 1)
-    gain = log_likelihood_ratio(hits, expected, trials, all_hits, all_trials)
-    higher = (gain > np.log(hits.size / _CONTEXT_SIGNIFICANCE)) & (inside > 1.5 * outside)
-    higher &= hits >= _FEWEST_EVENTS
-    rates, extra = (
-        np.hstack(list(table * higher)) for table in (inside, (inside - outside) * trials)
-    )
-    return Excess(rates, extra)
-
-
-def looks_asynchronous(data: Recording) -> bool:
-    """Whether the series lingers in states that it is bound to leave, and no change is certain.
-
-    A synchronous network that keeps its state twice is at a fixed point, where only noise moves
-    it, and noise does not look at the state.
-    """
-    values = data.values
-    steps = data.pairs(data.observed, 3)
-    moved = [values[steps + lag] + values[steps + lag + 1] == 1 for lag in range(3)]
-    states, known = values[steps + 2], values[steps + 3] >= 0
-    rested = ~(moved[0] | moved[1]).any(axis=1)
-    if moved[2][rested].sum() < _FEWEST_EVENTS:
-        return False
-    driven = excess(states[rested], moved[2][rested], known[rested])
-    slow = (driven.events * (driven.rates < _CERTAIN)).max(axis=1).sum()
-    if slow <= _LEAST_DRIVEN * moved[2][rested].sum():
-        return False
-    # A misread bit is certain to change back, so nodes that have just changed do not count.
-    found = excess(states, moved[2], known & ~moved[1])
-    certain = (found.events * (found.rates > _CERTAIN)).max(axis=1).sum()
-    return bool(certain < slow / 2)
-
-
-# Departures count as dependent beyond this many standard errors, if the correlation also matters.
-_ERRORS = 5
-_CORRELATION = 0.05
-# The signs of unrecorded nodes, among patterns with so many sightings: a correlation of the
-# departures, a share of them at raised rates, and a log-likelihood ratio for the step before.
-_SIGHTINGS, _PATTERNS = 20, 1000
-_JOINT, _UNEVEN, _MEMORY = 0.2, 0.08, 14
-
-
-def have_memory(residuals: Floats, steps: Indices) -> bool:
-    """Whether departures follow each other. `residuals` has a row of mean 0 for each step."""
-    follows, sums = np.flatnonzero(np.diff(steps) == 1), residuals.sum(axis=1)
-    return _biased(sums[follows] * sums[follows + 1], residuals, _ERRORS, _CORRELATION)
-
-
-def _come_together(residuals: Floats) -> bool:
-    """Whether departures at different nodes fall in the same step."""
-    return _biased(residuals.sum(axis=1) ** 2 - (residuals**2).sum(axis=1), residuals, 3.5, _JOINT)
-
-
-def _biased(products: Floats, residuals: Floats, errors: float, least: float) -> bool:
-    if len(products) < 2:
-        return False
-    error, variance = products.std() / len(products) ** 0.5, (residuals**2).sum(axis=1).mean()
-    return bool(abs(products.mean()) > max(errors * error, least * variance))
-
-
 def unrecorded_nodes(data: Recording) -> list[str]:
     """A warning if the commonest patterns do not fix their successors, and the past helps to.
 
-    Slow sampling and random rules also blur the successor, but leave no memory. Misread bits
-    leave a memory, but hardly blur it beyond independent flips.
+    With every node recorded, a pattern departs from its usual successor only by independent flips
+    at about one rate. An unrecorded node makes departures coincide, or raises their rate after some
+    patterns. Slow sampling and random rules do so too, but leave no memory. Misread bits leave a
+    memory, but hardly blur the successor beyond independent flips. So both signs are required.
     """
-    steps = data.pairs(data.observed)
-    steps = steps[data.complete[steps]]
+    steps = data.transitions[data.complete[data.transitions]]
     if not len(steps):
         return []
     patterns, path, _ = distinct_rows(data.values == 1)
     counts = np.bincount(path[steps])
-    common = np.argsort(-counts)[: min(_PATTERNS, np.count_nonzero(counts >= _SIGHTINGS))]
-    # A pattern next to a far commoner one may be that one, misread.
+    common = np.argsort(-counts)[: min(_MOST_PATTERNS, (counts >= _PATTERN_SIGHTINGS).sum())]
+    # A pattern that is one bit away from a far commoner one may be that one, misread.
     signs = 2.0 * patterns[common] - 1
     beside = (signs @ signs.T == signs.shape[1] - 2) * counts[common]
     steps = steps[np.isin(path[steps], common[beside.max(axis=1, initial=0) < 5 * counts[common]])]
-    if len(steps) < _SIGHTINGS:
+    if len(steps) < _PATTERN_SIGHTINGS:
         return []
+
     after = data.values[steps + 1]
     means, sizes = _means(path[steps], after)
     residuals = ((after == 1) - means) * (after >= 0) * np.where(means > 0.5, -1, 1)
+    products = residuals.sum(axis=1) ** 2 - (residuals**2).sum(axis=1)
+    coincide = are_correlated(products, residuals, _JOINT_ERRORS, _JOINT_CORRELATION)
     rates = np.minimum(means, 1 - means)
     usual = np.median(rates.mean(axis=0))
+    # A rate is raised if it lies four standard errors above twice the usual one.
     raised = (rates - 2 * usual) * np.sqrt(sizes) > 4 * np.sqrt(2 * usual)
-    uneven = ((rates - usual) * raised).sum() > _UNEVEN * rates.sum()
-    if not uneven and not _come_together(residuals):
+    if not coincide and ((rates - usual) * raised).sum() <= _RAISED_SHARE * rates.sum():
         return []
+
     finer, sizes = _means(path[steps] * len(path) + path[steps - 1], after)
     divergences = rel_entr(finer, means) + rel_entr(1 - finer, 1 - means)
-    if (sizes * np.where(sizes > 0, divergences, 0)).max() < _MEMORY:
+    if (sizes * np.where(sizes > 0, divergences, 0)).max() < _MEMORY_NATS:
         return []
     return [
         "the next step depends on more than the recorded state, so nodes seem to be unrecorded, or "
         "many bits misread. The estimate is of the basins that the recorded nodes show, and the "
         "network may have more; record the other nodes"
     ]
+
+
+def are_correlated(products: Floats, residuals: Floats, errors: float, least: float) -> bool:
+    """Whether `products` of different `residuals` have a mean other than 0, as independence gives.
+
+    The mean must lie so many standard `errors` from 0, and amount to a correlation of `least`.
+    """
+    if len(products) < 2:
+        return False
+    error = products.std() / len(products) ** 0.5
+    variance = (residuals**2).sum(axis=1).mean()
+    return bool(abs(products.mean()) > max(errors * error, least * variance))
 
 
 def _means(groups: Indices, values: Bits) -> tuple[Floats, Floats]:

@@ -1,19 +1,17 @@
 """The hidden Markov estimator.
 
-A hidden Markov model with independent Bernoulli emissions, on hmmlearn.
+Each hidden state is a pattern of the nodes, which the record shows with some bits wrong. The states
+start as the phases of the cycles that the series shows, and its common transients. Baum-Welch
+(Rabiner, 1989) refines them, and they are then grouped into basins by where they lead.
 
-It is trained by Baum-Welch (Rabiner, 1989). For k states and m steps, an iteration takes time of
-order m k (k + n), and memory of order k for each step of a piece.
-
-The patterns that hidden states start from, and the basins that the states fall into.
-
-For k states, seeding takes time of order m n k, and grouping of order k³.
+For k states and m steps of n nodes, seeding takes time of order m n k, an iteration of order
+m k (k + n), and grouping of order k³. The memory is of order k for each step of a piece.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from hmmlearn.base import BaseHMM, ConvergenceMonitor
@@ -21,25 +19,41 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.special import bdtrc
 
-from markovbn._runtime.checks import Seed, check_count
+from markovbn._runtime.checks import check_count
 from markovbn._runtime.types import Floats, Indices, Mask
-from markovbn.chain.base import Update
-from markovbn.timeseries.base import GenerativeEstimator
+from markovbn.timeseries import labelling
+from markovbn.timeseries.base import AssumedUpdate, GenerativeEstimator, Labelling, RandomState
 from markovbn.timeseries.data import MISSING, Bits, Recording, sums_by
-from markovbn.timeseries.diagnostics import BY_PERSISTENCE_ALONE, observed_cycles
-from markovbn.timeseries.kernels import forward_backward
-from markovbn.timeseries.kmeans import nearest
-from markovbn.timeseries.labelling import (
-    Labelling,
-    asynchronous_horizon,
-    lagged_counts,
-    merge_fleeting,
-    number_by_share,
-    relabel,
-)
+from markovbn.timeseries.diagnostics import BY_PERSISTENCE_ALONE
+from markovbn.timeseries.kernels import forward_pass
 
+# Long series are cut into pieces of about this many steps, so that a table of 200 states takes
+# 32 MB. Each piece starts afresh from the states' overall shares.
+_PIECE = 20_000
+
+# The constants below are all empirical, in the sense of the package's docstring.
+
+# The default limit on the states, and how far it rises for the cycles of a large network.
+_USUAL_STATES, _MOST_STATES = 200, 1000
+# Cycles that get no states are warned of if they make up more than this share of the steps.
 _TOLERATED_LOSS = 0.02
-_USUAL_STATES, _ROOM = 200, 1000
+# A phase is seen at least this often, and in at least this share of the steps. Beyond so many
+# nodes, few steps hit a pattern exactly and none does so by chance, so one sighting less will do.
+_FEWEST_SIGHTINGS, _SMALLEST_SHARE, _MANY_NODES = 3, 2e-4, 24
+# The other states are chosen among so many steps, drawn at random.
+_SAMPLED_STEPS = 2000
+# Each must cut the squared distance to the nearest state by `_FURTHER_GAIN` a step. The first few,
+# which stand for the common transients, need gain less.
+_TRANSIENT_STATES = 56
+_TRANSIENT_GAIN, _FURTHER_GAIN = 0.0009, 0.02
+
+# A pseudocount of moves from each state to anywhere keeps every move possible.
+_PSEUDOCOUNT = 0.1
+# Baum-Welch stops once an iteration gains less than so many nats a step, or after so many.
+_TOLERANCE, _MOST_ITERATIONS = 0.01, 30
+
+# A move is not noise if it is this many times likelier than a flip, at this significance.
+_ABOVE_NOISE, _SIGNIFICANCE = 3, 1e-3
 
 
 class HMMBasins(GenerativeEstimator):
@@ -74,6 +88,16 @@ class HMMBasins(GenerativeEstimator):
     --------
     BasinEstimator : The attributes that all estimators have.
 
+    Notes
+    -----
+    The states start as the phases of the cycles that the series shows, and its common transients.
+    Baum-Welch (Rabiner, 1989) refines them. The moves that are too frequent to be flips then have
+    closed classes, which stand for the attractors. No rule for one step is assumed, so the series
+    may be sampled slowly or come from probabilistic rules.
+
+    An asynchronous series keeps to no cycle. Its states are grouped only by how long they hold the
+    series, as in `KMeansBasins`, and `fit` warns of that.
+
     Examples
     --------
     >>> import markovbn as mb
@@ -86,9 +110,9 @@ class HMMBasins(GenerativeEstimator):
         self,
         *,
         max_states: int = _USUAL_STATES,
-        update: Update | Literal["auto"] = "auto",
+        update: AssumedUpdate = "auto",
         level: float = 0.95,
-        random_state: Seed = None,
+        random_state: RandomState = None,
     ) -> None:
         self.max_states = max_states
         self.update = update
@@ -96,241 +120,102 @@ class HMMBasins(GenerativeEstimator):
         self.random_state = random_state
 
     def _learn(self, data: Recording, doubts: list[str]) -> Labelling:
-        most = check_count("max_states", self.max_states, least=1)
-        rng, stepwise = np.random.default_rng(self._draw_seed()), self.update_ == "asynchronous"
-        room = _ROOM if most == _USUAL_STATES else most
-        patterns, path, left_out = seed_patterns(data, most, room, rng, cycles=not stepwise)
-        if left_out > _TOLERATED_LOSS:
-            doubts.append(
-                f"{room} hidden states left out recurring patterns that make up {left_out:.0%} of "
-                "the series, so basins may be missing; raise max_states, or use RuleBasins"
-            )
+        patterns, path = self._seed_states(data, doubts)
         self._model = model = BernoulliHMM(patterns).train(data, path)
         self.emissions_, self.transitions_ = model.emissionprob_, model.transmat_
         self.n_iter_ = model.monitor_.iter
-        if self.n_iter_ == model.n_iter:
+        if self.n_iter_ == _MOST_ITERATIONS:
             doubts.append(
-                f"the hidden Markov model still improved after {model.n_iter} iterations; "
+                f"the hidden Markov model still improved after {_MOST_ITERATIONS} iterations; "
                 "lower max_states, or record a longer series"
             )
-        path = model.likeliest_states(data)
-        if stepwise:
+        path = _likeliest(data, (posteriors for _, posteriors in model.posteriors(data)))
+        if self.update_ == "asynchronous":
             # Any state may stay put for a while, so only the time that it holds can tell.
             doubts.append(BY_PERSISTENCE_ALONE)
-            horizon = asynchronous_horizon(data)
-            counts = lagged_counts(data, path, len(patterns), horizon)
-            groups = merge_fleeting(counts, 1 / np.e, 2 * horizon)
+            horizon = labelling.asynchronous_horizon(data)
+            groups = labelling.persistent_groups(data, path, len(patterns), horizon)
         else:
-            groups = group_states(data, path, self.emissions_)
-        self.state_basins_ = number_by_share(groups, path)
+            groups = _group_states(data, path, self.emissions_)
+        self.state_basins_ = labelling.number_by_share(groups, path)
+        # A step's likeliest basin need not be that of its likeliest state, so the order can change.
         labels = self._assign(data)
-        order = number_by_share(np.arange(self.state_basins_.max() + 1), labels)
-        self.state_basins_ = relabel(self.state_basins_, order)
-        return Labelling(relabel(labels, order), int(order.max()) + 1)
+        order = labelling.number_by_share(np.arange(self.state_basins_.max() + 1), labels)
+        self.state_basins_ = labelling.relabel(self.state_basins_, order)
+        return Labelling(labelling.relabel(labels, order), int(order.max()) + 1)
 
-    def _pieces(self, data: Recording) -> Iterator[Floats]:
+    def _seed_states(self, data: Recording, doubts: list[str]) -> tuple[Bits, Indices]:
+        """The patterns that the hidden states start as, and each step's nearest one or -1.
+
+        First come the phases of the observed cycles, whole and with the most visited first. An
+        asynchronous series keeps to no cycle. Then come the patterns that best cover the rest.
+        """
+        most = check_count("max_states", self.max_states, least=1)
+        filled = np.where(data.values == MISSING, _majority(data.values), data.values)
+        fewest = _FEWEST_SIGHTINGS - (self.n_features_in_ > _MANY_NODES)
+        sightings = max(fewest, _SMALLEST_SHARE * data.observed.sum())
+        patterns, counts, path, cycle, _ = labelling.observed_cycles(data, filled, sightings)
+        phases = np.flatnonzero((cycle >= 0) & (self.update_ == "synchronous"))
+        visits = np.bincount(cycle[phases], counts[phases])[cycle[phases]]
+        phases = phases[np.lexsort((cycle[phases], -visits))]
+        if most == _USUAL_STATES:
+            most = int(np.clip(len(phases) + 2 * _TRANSIENT_STATES, most, _MOST_STATES))
+        left_out = counts[phases[most:]].sum() / counts.sum()
+        if left_out > _TOLERATED_LOSS:
+            doubts.append(
+                f"{most} hidden states left out recurring patterns that make up {left_out:.0%} of "
+                "the series, so basins may be missing; raise max_states, or use RuleBasins"
+            )
+        chosen = phases[:most].tolist() or [int(counts.argmax())]
+        seeds = patterns[_cover(patterns, counts, chosen, most, self._draw_seed())]
+        return seeds, labelling.relabel(path, labelling.nearest(patterns, seeds, "cityblock")[0])
+
+    def _basin_posteriors(self, data: Recording) -> Iterator[Floats]:
         """The probability of each basin at each step, a piece of the series at a time."""
         members = self.state_basins_[:, None] == np.arange(self.state_basins_.max() + 1)
-        for posteriors, _ in self._model.posteriors(data):
+        for _, posteriors in self._model.posteriors(data):
             chances = posteriors @ members + np.finfo(float).tiny
             yield chances / chances.sum(axis=1, keepdims=True)
 
     def _assign(self, data: Recording) -> Indices:
-        labels = np.concatenate([piece.argmax(axis=1) for piece in self._pieces(data)])
-        return np.where(data.observed, labels, -1)
+        return _likeliest(data, self._basin_posteriors(data))
 
     def _probabilities(self, data: Recording) -> Floats:
-        return np.concatenate(list(self._pieces(data)))
+        return np.concatenate(list(self._basin_posteriors(data)))
 
     def _log_likelihood(self, data: Recording) -> float:
-        return float(sum(likelihood for _, likelihood in self._model.posteriors(data)))
+        return float(sum(likelihood for likelihood, _ in self._model.posteriors(data)))
 
     def _generate(self, steps: int, seed: int) -> tuple[Mask, Indices]:
         values, path = self._model.sample(steps, random_state=seed)
         return values, self.state_basins_[path]
 
 
-# Imagined steps from each state to anywhere keep every move possible.
-_IMAGINED_STEPS = 0.1
-# Long series are cut into pieces of this many steps, which bounds the lattices' memory.
-_PIECE = 20_000
-# Baum-Welch stops once an iteration gains less than this, in nats a step.
-_TOLERANCE = 0.01
-_MOST_ITERATIONS = 30
+def _likeliest(data: Recording, posteriors: Iterator[Floats]) -> Indices:
+    """The column with the highest posterior at each step; -1 where nothing was observed."""
+    path = np.concatenate([piece.argmax(axis=1) for piece in posteriors])
+    return np.where(data.observed, path, -1)
 
 
-class _Monitor(ConvergenceMonitor):
-    def report(self, log_prob: float) -> None:
-        # The priors can lower the likelihood a little, which hmmlearn would log as a fault.
-        self.history.append(log_prob)
-        self.iter += 1
+def _majority(values: Bits) -> Mask:
+    """Whether each node is on more often than off."""
+    return (values == 1).sum(axis=0) > (values == 0).sum(axis=0)
 
 
-class BernoulliHMM(BaseHMM):
-    """State s emits ``patterns[s]``, with node i flipped at a rate that all states share.
+def _cover(patterns: Bits, counts: Indices, chosen: list[int], most: int, seed: int) -> list[int]:
+    """Add to `chosen`, greedily, the patterns that most lower the squared Hamming distances.
 
-    With free rates, Baum-Welch spends the states on the nodes that vary most, and lets them
-    straddle the borders of basins. A missing value adds nothing to the likelihood, so the chain
-    runs on through gaps.
+    The distances run from a sample of the steps to their nearest chosen pattern. Sampling by
+    frequency keeps every common pattern, and lets a rare one stand for others.
     """
-
-    def __init__(self, patterns: Bits) -> None:
-        super().__init__(len(patterns), params="te", init_params="", implementation="scaling")
-        self.patterns = patterns
-
-    def train(self, data: Recording, path: Indices) -> BernoulliHMM:
-        """Run Baum-Welch, starting from the state of each step in `path` (-1 for unknown)."""
-        states, known = self.n_components, path >= 0
-        visits = np.bincount(path[known], minlength=states) + 1.0
-        self.startprob_ = visits / visits.sum()
-        stats = {"trans": lagged_counts(data, path, states, 1)[0]}
-        for name, marks in (("on", data.values == 1), ("known", data.values != MISSING)):
-            stats[name] = sums_by(path[known], marks[known], states)
-        self._do_mstep(stats)
-        self.monitor_ = _Monitor(_TOLERANCE * known.sum(), _MOST_ITERATIONS, False)
-        self.n_iter = _MOST_ITERATIONS
-        return self.fit(data.values, _pieces(data))
-
-    def posteriors(self, data: Recording) -> Iterator[tuple[Floats, float]]:
-        """Piece by piece, each state's probability at each step, and the log-likelihood."""
-        for piece in np.split(data.values, np.cumsum(_pieces(data))[:-1]):
-            self._estep_begin()
-            _, likelihood, posteriors, *_ = self._fit_scaling(piece)
-            yield posteriors, self._compute_lower_bound(likelihood)
-
-    def likeliest_states(self, data: Recording) -> Indices:
-        """The state of each step with the highest posterior; -1 where nothing was observed."""
-        path = np.concatenate([piece.argmax(axis=1) for piece, _ in self.posteriors(data)])
-        return np.where(data.observed, path, -1)
-
-    def _init(self, X: Bits, lengths: Any = None) -> None:
-        self.n_features = X.shape[1]
-
-    def _get_n_fit_scalars_per_param(self) -> dict[str, int]:
-        states = self.n_components
-        return {"s": states - 1, "t": states * (states - 1), "e": self.patterns.shape[1]}
-
-    def _compute_log_likelihood(self, X: Bits) -> Floats:
-        on, off = np.log(self.emissionprob_), np.log1p(-self.emissionprob_)
-        return (X == 1).astype(float) @ on.T + (X == 0).astype(float) @ off.T
-
-    def _estep_begin(self) -> None:
-        self._scaled_away = 0.0
-
-    def _compute_likelihood(self, X: Bits) -> Floats:
-        """Scaled so that each step's best state has 1, since many nodes would underflow."""
-        logs = self._compute_log_likelihood(X)
-        best = logs.max(axis=1, keepdims=True)
-        self._scaled_away += best.sum()
-        return np.exp(np.maximum(logs - best, -60))
-
-    def _fit_scaling(self, X: Bits) -> tuple[Floats, float, Floats, Floats, Floats]:
-        # Few states fit any one step, so skipping the others is many times quicker than hmmlearn.
-        lattice, reverse = self._compute_likelihood(X), self.transmat_.T.copy()
-        likelihood, ahead, back = forward_backward(
-            self.startprob_, self.transmat_, reverse, lattice
-        )
-        posteriors = ahead * back
-        return lattice, likelihood, posteriors / posteriors.sum(axis=1, keepdims=True), ahead, back
-
-    def _generate_sample_from_state(self, state: int, random_state: Any) -> Mask:
-        return random_state.random(self.n_features) < self.emissionprob_[state]
-
-    def _compute_lower_bound(self, curr_logprob: float) -> float:
-        return curr_logprob + self._scaled_away
-
-    def _initialize_sufficient_statistics(self) -> dict[str, Any]:
-        shapes = {"trans": self.transmat_.shape, "on": self.patterns.shape}
-        return {name: np.zeros(shapes.get(name, shapes["on"])) for name in ("trans", "on", "known")}
-
-    def _accumulate_sufficient_statistics(
-        self,
-        stats: dict[str, Any],
-        X: Bits,
-        lattice: Floats,
-        posteriors: Floats,
-        fwdlattice: Floats,
-        bwdlattice: Floats,
-    ) -> None:
-        # The expected transitions as one matrix product, several times quicker than hmmlearn's.
-        stats["trans"] += self.transmat_ * (fwdlattice[:-1].T @ (lattice[1:] * bwdlattice[1:]))
-        stats["on"] += posteriors.T @ (X == 1).astype(float)
-        stats["known"] += posteriors.T @ (X != MISSING).astype(float)
-
-    def _do_mstep(self, stats: dict[str, Any]) -> None:
-        steps = stats["trans"] + _IMAGINED_STEPS / self.n_components
-        self.transmat_ = steps / steps.sum(axis=1, keepdims=True)
-        on, off = stats["on"], stats["known"] - stats["on"]
-        self.patterns = np.where(np.abs(on - off) < 1, self.patterns, on > off).astype(np.int8)
-        wrong = np.where(self.patterns, off, on).sum(axis=0)
-        error = np.minimum((wrong + 0.5) / (stats["known"].sum(axis=0) + 1), 0.49)
-        self.emissionprob_ = np.abs(self.patterns - error)
-
-
-def _pieces(data: Recording) -> Indices:
-    counts = -(-data.lengths // _PIECE)
-    pieces = np.repeat(data.lengths // counts, counts)
-    pieces[np.cumsum(counts) - 1] += data.lengths % counts
-    return pieces
-
-
-# A phase is seen at least this often, and in at least this share of the steps.
-_FEWEST_SIGHTINGS = 3
-_SMALLEST_SHARE = 2e-4
-_MANY_NODES = 24
-_CANDIDATES = 1000
-# Further states must cut the squared distance to the nearest state by this much a step; the
-# first few, which stand for the common transients, by less.
-_TRANSIENT_STATES = 56
-_TRANSIENT_GAIN, _FURTHER_GAIN = 0.0009, 0.02
-# A move is not noise if it is this many times likelier than a flip, at this significance.
-_ABOVE_NOISE = 3
-_SIGNIFICANCE = 1e-3
-
-
-def seed_patterns(
-    data: Recording, most: int, room: int, rng: np.random.Generator, cycles: bool
-) -> tuple[Bits, Indices, float]:
-    """Up to `most` patterns, each step's nearest one, and the share of phases left without room.
-
-    With `cycles`, first come the cycles of the map from each pattern to its most frequent
-    successor. Then come the patterns that best cover the rest of the data. If the cycles
-    need it, the limit rises as far as `room`.
-    """
-    values, steps = data.values, data.observed.sum()
-    usual = (values == 1).sum(axis=0) > (values == 0).sum(axis=0)
-    # Among many nodes, few steps hit a pattern exactly, and none does so by chance.
-    sightings = _FEWEST_SIGHTINGS - (len(usual) > _MANY_NODES)
-    patterns, counts, path, cycle, _ = observed_cycles(
-        data, np.where(values == MISSING, usual, values), max(sightings, _SMALLEST_SHARE * steps)
-    )
-    phases = np.flatnonzero((cycle >= 0) & cycles)
-    # Whole cycles are kept, the most visited first.
-    visits = np.bincount(cycle[phases], counts[phases])[cycle[phases]]
-    phases = phases[np.lexsort((cycle[phases], -visits))]
-    most = max(most, min(room, len(phases) + _TRANSIENT_STATES * 2))
-    left_out = counts[phases[most:]].sum() / counts.sum()
-
-    chosen = _cover(patterns, counts, phases[:most].tolist() or [int(counts.argmax())], most, rng)
-    path = relabel(path, nearest(patterns, patterns[chosen].astype(float), "l1")[0])
-    return patterns[chosen], path, float(left_out)
-
-
-def _cover(
-    patterns: Bits,
-    counts: Indices,
-    chosen: list[int],
-    most: int,
-    rng: np.random.Generator,
-) -> list[int]:
-    """Add to `chosen`, greedily, the patterns that most lower the squared Hamming distances."""
-    # Sampling by frequency keeps every common pattern, and lets a rare one stand for others.
-    sample = rng.choice(len(counts), 2 * _CANDIDATES, p=counts / counts.sum())
+    rng = np.random.default_rng(seed)
+    sample = rng.choice(len(counts), _SAMPLED_STEPS, p=counts / counts.sum())
     pool, drawn = np.unique(sample, return_counts=True)
     weights = (drawn / drawn.sum()).astype(np.float32)
     signs = 2 * patterns[pool].astype(np.float32) - 1
     between = ((signs.shape[1] - signs @ signs.T) / 2) ** 2
-    cost = nearest(patterns[pool], patterns[chosen].astype(float), "l1")[1].astype(np.float32) ** 2
+    distances = labelling.nearest(patterns[pool], patterns[chosen], "cityblock")[1]
+    cost = distances.astype(np.float32) ** 2
     for added in range(most - len(chosen)):
         gains = np.maximum(cost - between, 0) @ weights
         best = int(gains.argmax())
@@ -342,39 +227,134 @@ def _cover(
     return chosen
 
 
-def group_states(data: Recording, path: Indices, emissions: Floats) -> Indices:
+class _Monitor(ConvergenceMonitor):
+    """hmmlearn's test of convergence, without its complaint when a pseudocount lowers the fit."""
+
+    def report(self, log_prob: float) -> None:
+        self.history.append(log_prob)
+        self.iter += 1
+
+
+class BernoulliHMM(BaseHMM):
+    """State s emits ``patterns[s]``, with node i flipped at a rate that all states share.
+
+    With free rates, Baum-Welch spends the states on the nodes that vary most, and lets them
+    straddle the borders of basins. A missing value adds nothing to the likelihood, so the chain
+    runs on through gaps. hmmlearn runs the iterations, and the two steps of each are given here.
+    """
+
+    def __init__(self, patterns: Bits) -> None:
+        super().__init__(len(patterns), n_iter=_MOST_ITERATIONS)
+        self.patterns = patterns
+
+    def train(self, data: Recording, path: Indices) -> BernoulliHMM:
+        """Run Baum-Welch, starting from the state of each step in `path` (-1 for unknown)."""
+        states = self.n_components
+        visited, values = path[path >= 0], data.values[path >= 0]
+        visits = np.bincount(visited, minlength=states) + 1.0
+        self.startprob_ = visits / visits.sum()
+        on, known = (sums_by(visited, marks, states) for marks in (values == 1, values != MISSING))
+        self._do_mstep((labelling.lagged_counts(data, path, states, 1)[0], on, known))
+        self.monitor_ = _Monitor(_TOLERANCE * len(visited), _MOST_ITERATIONS, False)
+        return self.fit(data.values, data.lengths)
+
+    def posteriors(self, data: Recording) -> Iterator[tuple[float, Floats]]:
+        """Piece by piece, the log-likelihood and each state's probability at each step."""
+        return (self._smooth(piece)[:2] for piece in _pieces(data.values, data.lengths))
+
+    def _smooth(self, X: Bits) -> tuple[float, Floats, Floats, Floats]:
+        """The log-likelihood, the posteriors, and both factors of each move's probability.
+
+        A move from i to j has the posterior ``leaving[t, i] * transmat_[i, j] * arriving[t, j]``.
+        The first factor sums over the past and the last over the future. The backward pass for
+        that is the forward pass through the reversed series, with the transposed matrix.
+        """
+        on, off = np.log(self.emissionprob_), np.log1p(-self.emissionprob_)
+        emitted = (X == 1).astype(float) @ on.T + (X == 0).astype(float) @ off.T
+        # Many nodes would underflow, so each step's best state is scaled to 1.
+        best = emitted.max(axis=1, keepdims=True)
+        emitted = np.exp(np.maximum(emitted - best, -60))
+        before, totals = forward_pass(self.startprob_, self.transmat_, emitted)
+        ones, reverse = np.ones(self.n_components), self.transmat_.T.copy()
+        arriving = emitted * forward_pass(ones, reverse, emitted[::-1].copy())[0][::-1]
+        arriving /= np.einsum("ts,ts->t", before, arriving)[:, None]
+        leaving = before * emitted / totals[:, None]
+        return np.log(totals).sum() + best.sum(), before * arriving, leaving[:-1], arriving[1:]
+
+    def _do_estep(self, X: Bits, lengths: Indices) -> tuple[tuple[Floats, ...], float]:
+        """The expected moves, and each state's expected on and recorded values; and the fit."""
+        moves = np.zeros(self.transmat_.shape)
+        on, known = np.zeros((2, *self.patterns.shape))
+        total = 0.0
+        for piece in _pieces(X, lengths):
+            likelihood, posteriors, leaving, arriving = self._smooth(piece)
+            moves += self.transmat_ * (leaving.T @ arriving)
+            on += posteriors.T @ (piece == 1).astype(float)
+            known += posteriors.T @ (piece != MISSING).astype(float)
+            total += likelihood
+        return (moves, on, known), total
+
+    def _do_mstep(self, stats: tuple[Floats, ...]) -> None:
+        """Each pattern takes the majority of its steps, unless that is closer than one step."""
+        moves, on, known = stats
+        moves = moves + _PSEUDOCOUNT / self.n_components
+        self.transmat_ = moves / moves.sum(axis=1, keepdims=True)
+        off = known - on
+        self.patterns = np.where(np.abs(on - off) < 1, self.patterns, on > off).astype(np.int8)
+        wrong = np.where(self.patterns, off, on).sum(axis=0)
+        error = np.minimum((wrong + 0.5) / (known.sum(axis=0) + 1), 0.49)
+        self.emissionprob_ = np.abs(self.patterns - error)
+
+    def _init(self, X: Bits, lengths: Any = None) -> None:
+        """Nothing is left for hmmlearn to initialise, since `train` has set every parameter."""
+
+    def _generate_sample_from_state(self, state: int, random_state: Any) -> Mask:
+        return random_state.random(self.patterns.shape[1]) < self.emissionprob_[state]
+
+
+def _pieces(values: Bits, lengths: Indices) -> list[Bits]:
+    """The series, with long ones cut into equal pieces of which the last takes the remainder."""
+    counts = -(-lengths // _PIECE)
+    sizes = np.repeat(lengths // counts, counts)
+    sizes[np.cumsum(counts) - 1] += lengths % counts
+    return np.split(values, np.cumsum(sizes)[:-1])
+
+
+def _group_states(data: Recording, path: Indices, emissions: Floats) -> Indices:
     """The basin of each hidden state, given the state of each step.
 
-    Attractors are the closed classes of the moves that noise cannot explain, and every other
-    state joins the one that it most likely ends in. Groups that do not hold the series are merged.
+    Without noise, a state would make only its most frequent move, and any others that flips cannot
+    explain. The closed classes of those moves are the attractors, and every other state joins the
+    one that it most likely ends in. Groups that the series leaves at every other step are merged.
     """
     states = len(emissions)
-    counts = lagged_counts(data, path, states, 1)[0]
+    counts = labelling.lagged_counts(data, path, states, 1)[0]
     driven = _driven_moves(data, path, emissions)
+    # Ties go to the commoner state.
     driven[np.arange(states), (counts + counts.sum(axis=0) / (counts.sum() + 1)).argmax(1)] = True
     component = connected_components(csr_array(driven), connection="strong")[1]
-    sources, targets = np.nonzero(driven)
-    leaky = np.isin(component, component[sources[component[sources] != component[targets]]])
+    sources, targets = component[np.array(driven.nonzero())]
+    transient = np.isin(component, sources[sources != targets])
     flow = driven * (counts + 1e-9)
-    flow /= flow.sum(axis=1, keepdims=True)
-    ends = (component[:, None] == np.unique(component[~leaky])).astype(float)
-    ends[leaky] = np.linalg.solve(
-        np.eye(leaky.sum()) - flow[leaky][:, leaky], flow[leaky][:, ~leaky] @ ends[~leaky]
-    )
+    flow = (flow / flow.sum(axis=1, keepdims=True))[transient]
+    ends = (component[:, None] == np.unique(component[~transient])).astype(float)
+    arrivals = flow[:, ~transient] @ ends[~transient]
+    ends[transient] = np.linalg.solve(np.eye(len(flow)) - flow[:, transient], arrivals)
     groups = ends.argmax(axis=1)
     member = np.eye(ends.shape[1])[groups]
-    return merge_fleeting((member.T @ counts @ member)[None], 0.5, 4)[groups]
+    return labelling.merge_fleeting((member.T @ counts @ member)[None], 0.5, 4)[groups]
 
 
 def _driven_moves(data: Recording, path: Indices, emissions: Floats) -> Mask:
     """The moves between states in which some node leaves its usual course too often for a flip.
 
-    They come from probabilistic rules, and from nodes that were not recorded.
+    They come from probabilistic rules, and from nodes that were not recorded. The rate of flips is
+    taken from the median node, and each move gets a binomial test against a multiple of it.
     """
     states, n = emissions.shape
     steps = data.pairs(path >= 0)
     steps = steps[np.argsort(path[steps], kind="stable")]
-    odd = np.zeros((states, states), np.int64)
+    departures = np.zeros((states, states), np.int64)
     trials, rates = np.zeros(states, np.int64), np.zeros((states, n))
     for state, own in enumerate(np.split(steps, np.searchsorted(path[steps], range(1, states)))):
         if not len(own):
@@ -382,12 +362,10 @@ def _driven_moves(data: Recording, path: Indices, emissions: Floats) -> Mask:
         # Only steps that match their state well count: the others pass on earlier flips.
         errors = (data.values[own] + (emissions[state] > 0.5) == 1).sum(axis=1)
         after = own[errors <= np.quantile(errors, 0.1)] + 1
-        values = data.values[after]
-        usual = (values == 1).sum(axis=0) > (values == 0).sum(axis=0)
-        rows, nodes = np.nonzero(values + usual == 1)
+        rows, nodes = np.nonzero(data.values[after] + _majority(data.values[after]) == 1)
         table = np.bincount(path[after[rows]] * n + nodes, minlength=states * n).reshape(states, n)
-        odd[state], trials[state] = table.max(axis=1), len(after)
+        departures[state], trials[state] = table.max(axis=1), len(after)
         rates[state] = table.sum(axis=0) / len(after)
     noise = np.median(rates, axis=1) @ trials / max(trials.sum(), 1)
     chance = np.clip(_ABOVE_NOISE * noise, min(0.05, 0.5 / n), 0.25)
-    return (odd > 0) & (bdtrc(odd - 1, trials[:, None], chance) < _SIGNIFICANCE)
+    return (departures > 0) & (bdtrc(departures - 1, trials[:, None], chance) < _SIGNIFICANCE)

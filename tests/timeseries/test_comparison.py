@@ -8,7 +8,7 @@ from sklearn.preprocessing import StandardScaler
 import markovbn as mb
 from markovbn import InputError, MarkovBNWarning
 from markovbn.timeseries import KMeansBasins, RuleBasins, compare_estimators
-from markovbn.timeseries.trials import estimate_of, match
+from markovbn.timeseries.trials import labels_and_shares, match
 
 NET = mb.parse("S, S\nA, S\nB, !A")
 
@@ -38,8 +38,8 @@ def test_scores_match_a_direct_computation():
 
 
 def test_matching_is_one_to_one():
-    estimate = estimate_of(None, [5, 5, 5, 9, 9, 2, 2, -1], 8)
-    distance, agreement = match(estimate, np.array([0, 0, 0, 0, 0, 1, 1, 1]), np.array([0.6, 0.4]))
+    found = labels_and_shares(None, [5, 5, 5, 9, 9, 2, 2, -1], 8)
+    distance, agreement = match(*found, np.array([0, 0, 0, 0, 0, 1, 1, 1]), np.array([0.6, 0.4]))
     assert (distance, agreement) == pytest.approx((2 / 7, 5 / 8))
 
 
@@ -64,8 +64,14 @@ def test_the_recording_is_degraded_but_not_the_truth():
     table = compare(estimators=spy, measurement_noise=[0, 0.1], unobserved=[0, 1, ["S", "B"]])
     assert [X.shape[1] for X in seen] == [3, 2, 1] * 2
     assert list(seen[2]) == ["A"]
+    assert all((X.dtypes == np.int64).all() for X in seen)
     assert (seen[0] != seen[3]).to_numpy().mean() == pytest.approx(0.1, abs=0.02)
     assert table[table.estimator == "true labels"].entropy.nunique() == 1
+
+
+def test_a_recording_with_gaps_and_wrong_bits_holds_numbers():
+    table = compare(estimators=lambda X: X["S"].fillna(-1), measurement_noise=0.05, missing=0.1)
+    assert table.agreement[0] == pytest.approx(0.95 * 0.9, abs=0.03)
 
 
 def test_designs_shape_the_recording():

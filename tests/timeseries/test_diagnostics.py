@@ -106,7 +106,7 @@ def test_the_readers_doubts_count(kind):
     assert fit(kind, X).warnings_ == ("uneven times",)
 
 
-def test_the_hmm_makes_room_for_the_cycles_of_a_large_network():
+def test_the_hmm_adds_states_for_the_cycles_of_a_large_network():
     inputs = "".join(f"i{k}, i{k}\n" for k in range(5))
     ring = "a, !d & !c & !b & !a & !e & !f & !g\nb, a\nc, b\nd, c\ne, d\nf, e\ng, f"
     X = mb.simulate(mb.parse(inputs + ring), 12_000, {f"i{k}": 0.01 for k in range(5)}, seed=0)

@@ -66,6 +66,8 @@ def test_the_cell_cycle_has_two_basins(estimator):
     assert (fitted.n_basins_, fitted.update_) == (2, "synchronous")
     assert fitted.entropy_ == pytest.approx(np.log(2), abs=0.04)
     assert fitted.entropy_interval_[0] < np.log(2) < fitted.entropy_interval_[1]
+    assert fitted.nu_entropy_ == fitted.entropy_
+    assert fitted.nu_entropy_interval_ == fitted.entropy_interval_
     assert abs(np.mean(fitted.labels_ == cell_cycle().CycD) - 0.5) > 0.43
 
 
@@ -175,13 +177,12 @@ def test_expected_transitions_equal_those_of_hmmlearn():
 
     data = as_recording(gated()[:300])
     model = BernoulliHMM(np.eye(4, dtype=np.int8)).train(data, np.arange(300) % 4)
-    lattice, _, posteriors, forward, backward = model._fit_scaling(data.values)
-    stats = model._initialize_sufficient_statistics()
-    model._accumulate_sufficient_statistics(
-        stats, data.values, lattice, posteriors, forward, backward
-    )
+    lattice = np.abs(1 - data.values[:, None] - model.emissionprob_).prod(axis=2)
+    _, forward, scaling = _hmmc.forward_scaling(model.startprob_, model.transmat_, lattice)
+    backward = _hmmc.backward_scaling(model.startprob_, model.transmat_, lattice, scaling)
     theirs = _hmmc.compute_scaling_xi_sum(forward, model.transmat_, backward, lattice)
-    assert np.allclose(stats["trans"], theirs)
+    (moves, _, _), _ = model._do_estep(data.values, data.lengths)
+    assert np.allclose(moves, theirs)
 
 
 def test_rules_recover_the_network_with_q():

@@ -42,12 +42,11 @@ def test_the_second_place_holds_lengths_or_a_y():
             HMMBasins().fit(X, lengths)
 
 
-def test_a_pipeline_keeps_replicates_apart_or_says_so():
+def test_a_pipeline_keeps_replicates_apart_if_it_has_the_index_or_the_lengths():
     X, lengths = pd.concat(dict(enumerate(parts()))) * 3.0 + 1, {"rulebasins__lengths": LENGTHS}
     expected = RuleBasins().fit(parts()).q_
     foreign = make_pipeline(Binarizer(threshold=2), RuleBasins())
-    with pytest.warns(MarkovBNWarning, match="joined 3 series"):
-        assert foreign.fit(X)[-1].q_ > expected
+    assert foreign.fit(X)[-1].q_ > expected
     assert foreign.fit(X, **lengths)[-1].q_ == expected
     assert foreign.fit(X, LENGTHS)[-1].q_ == expected
     assert foreign.set_output(transform="pandas").fit(X)[-1].q_ == expected
@@ -57,6 +56,15 @@ def test_a_pipeline_keeps_replicates_apart_or_says_so():
     with config_context(enable_metadata_routing=True):
         routed = make_pipeline(SeriesBinarizer(), RuleBasins().set_fit_request(lengths=True))
         assert routed.fit(X.to_numpy(), lengths=LENGTHS)[-1].q_ == expected
+
+
+@pytest.mark.parametrize("kind", [KMeansBasins, HMMBasins, RuleBasins])
+def test_equal_replicates_that_a_pipeline_joined_are_found_by_their_seams(kind):
+    X = pd.concat({seed: mb.simulate(NET, 20, q=0.01, seed=seed) for seed in range(60)})
+    with pytest.warns(MarkovBNWarning) as caught:
+        make_pipeline(Binarizer(threshold=2), kind(random_state=0)).fit(X * 3.0 + 1)
+    assert "60 series end to end" in str(caught[0].message)
+    assert "<step>__lengths" in str(caught[0].message)
 
 
 def test_the_binarizer_keeps_its_thresholds_and_the_readers_doubts():

@@ -9,11 +9,16 @@ import markovbn as mb
 from markovbn import InputError, MarkovBNWarning
 from markovbn.timeseries import RuleBasins
 from markovbn.timeseries.data import as_recording
-from markovbn.timeseries.kernels import AND, OR, wander
+from markovbn.timeseries.kernels import AND, OR, metropolis
 from markovbn.timeseries.rules import posterior
-from markovbn.timeseries.rules.formulas import FormulaSearch
 from markovbn.timeseries.rules.inference import StateSpaceModel
-from markovbn.timeseries.rules.tables import Candidate, Evidence, Limits, TableSearch
+from markovbn.timeseries.rules.search import (
+    Candidate,
+    Evidence,
+    FormulaSearch,
+    SearchSettings,
+    TableSearch,
+)
 from tests.strategies import forcing
 
 NET = mb.parse("S, S\nA, S & !B\nB, A\nC, B | (C & D)\nD, !S | C\nE, D & !A")
@@ -70,7 +75,7 @@ def test_the_filter_is_the_dense_forward_algorithm(update, seed):
 def test_a_tables_cost_is_its_likelihood_summed_over_all_tables():
     rng, states = np.random.default_rng(0), every_state(3)
     on, off = rng.random((2, 8)) * 3
-    search = TableSearch(Evidence(states, on, off, Limits((0, 1, 2), (), 3), in_nats=True))
+    search = TableSearch(Evidence(states, on, off, SearchSettings((0, 1, 2), (), 3), in_nats=True))
     rows = states[:, 0] * 2 + states[:, 2]
     each = [np.exp(-np.where(table[rows], off, on).sum()) for table in every_state(4)]
     assert search.costs[0, 2] == pytest.approx(np.log(3) + 2 - np.log(np.mean(each)), abs=1e-4)
@@ -81,7 +86,7 @@ def test_a_formula_grows_by_a_long_clause():
     x = np.random.default_rng(0).random((4000, 9)) < 0.5
     truth = x[:, 0] & ~x[:, 1] & (x[:, 3] | x[:, 5] | ~x[:, 6] | x[:, 8])
     rule = FormulaSearch(
-        Evidence(x, truth * 1.0, ~truth * 1.0, Limits(tuple(range(9)), (), 9))
+        Evidence(x, truth * 1.0, ~truth * 1.0, SearchSettings(tuple(range(9)), (), 9))
     ).best
     assert rule.regulators == (0, 1, 3, 5, 6, 8)
     assert np.array_equal(rule.values(x), truth)
@@ -90,12 +95,12 @@ def test_a_formula_grows_by_a_long_clause():
 def test_without_data_formulas_are_drawn_from_the_prior():
     # Of 4 literals there are 4 formulas of one, 16 of two and 192 of three, up to their order.
     literals, weights, none = np.zeros((4, 1), np.uint64), np.zeros(1, np.int64), np.zeros(2, int)
-    rng, code, size, sizes = np.random.default_rng(0), np.zeros(5, np.int64), 1, []
+    rng, code, sizes = np.random.default_rng(0), np.zeros(1, np.int64), []
     for _ in range(4000):
         odds = np.array([1.0, np.log(6)])
-        size = wander(code, size, literals, weights, odds, none, 2, rng.random((20, 4)))
-        assert np.isin(code[:size], [AND, OR]).sum() == size // 2
-        sizes.append(size // 2)
+        code = metropolis(code, literals, weights, odds, none, (2, 5), rng.random((20, 4)))
+        assert np.isin(code, [AND, OR]).sum() == len(code) // 2
+        sizes.append(len(code) // 2)
     expected = np.array([4 / 6, 16 / 6**2, 128 / 6**3])
     assert np.bincount(sizes) / 4000 == pytest.approx(expected / expected.sum(), abs=0.04)
 

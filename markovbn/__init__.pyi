@@ -26,7 +26,6 @@ from .longrun.evolution import Evolution as Evolution
 from .longrun.evolution import evolve as evolve
 from .longrun.limit import StationaryLimit as StationaryLimit
 from .longrun.limit import stationary_limit as stationary_limit
-from .longrun.passage import passage_times as passage_times
 from .longrun.relaxation import relaxation_time as relaxation_time
 from .longrun.result import Stationary as Stationary
 from .longrun.stationary import stationary as stationary
@@ -34,6 +33,7 @@ from .longrun.sweep import NoiseSweep as NoiseSweep
 from .longrun.sweep import noise_sweep as noise_sweep
 from .longrun.switching import BasinChain as BasinChain
 from .longrun.switching import basin_chain as basin_chain
+from .longrun.switching import passage_times as passage_times
 from .longrun.variance import CountingVariance as CountingVariance
 from .longrun.variance import counting_variance as counting_variance
 from .network.network import Network as Network

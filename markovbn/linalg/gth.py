@@ -1,8 +1,15 @@
-"""Dense elimination without subtraction, after Grassmann, Taksar and Heyman (1985).
+"""Dense elimination without subtraction, after Grassmann, Taksar and Heyman (1985): GTH.
 
-It takes k³ time and k² memory, and every entry of a solution has a small relative error
-(O'Cinneide 1993). States are eliminated a panel at a time, so that matrix products do the work.
-A few hundred states then need neither a compiled kernel nor scipy.
+Gaussian elimination of a state routes the flows into it on to its successors. The usual pivot is 1
+minus the probability of staying, which loses all its digits where a state is rarely left. GTH takes
+the sum of the rates of leaving instead. So every entry of a solution has a small relative error,
+however slowly the chain mixes (O'Cinneide 1993).
+
+For k states it takes k³ time and k² memory. States are eliminated a panel at a time, so that matrix
+products do the work. A few hundred states then need neither a compiled kernel nor scipy.
+
+The one thing that can still go wrong is the range of floating-point numbers. Overflow is seen in
+the result, and `rule_out_hidden_mass` tests for the effects of underflow.
 """
 
 from itertools import pairwise
@@ -16,13 +23,16 @@ from markovbn.errors import ConvergenceError
 from markovbn.linalg.kernels import balance_blocks, invert_panel
 
 EPS = float(np.finfo(np.float64).eps)
-# A leak this slow is too small to move the heaviest state, yet keeps every number in range.
+# A leak this slow is too small to move the heaviest state, yet keeps every number in range: it
+# lies halfway, in its exponent, to the smallest floating-point number.
 PROBING_LEAK = 1e-150
-# What underflow takes from a flow, and the mass that may go missing for it by default.
-_LOST, UNSEEN_MASS = 1e-320, 1e-25
-# The kernel inverts the narrow panels, and narrow panels make up the wide ones.
-_NARROW, _WIDE = 8, 128
-_MOST_UNBLOCKED = 96
+# What underflow takes from a flow: a few thousand times the smallest number, 5e-324.
+_LOST = 1e-320
+# The mass that may go missing for it by default. A convention, far below any tolerance.
+UNSEEN_MASS = 1e-25
+# The kernel inverts the narrow panels, and narrow panels make up the wide ones. From the last size
+# on, panels are quicker than the kernel alone. Round numbers; results do not depend on them.
+_NARROW, _WIDE, _MOST_UNBLOCKED = 8, 128, 96
 
 
 class OutOfRangeError(ConvergenceError):
@@ -35,8 +45,8 @@ class OutOfRangeError(ConvergenceError):
         )
 
 
-def in_range(values: Floats) -> Floats:
-    """`values`, if they are all finite."""
+def checked_finite(values: Floats) -> Floats:
+    """`values`, unless one of them has overflowed."""
     if not np.isfinite(values).all():
         raise OutOfRangeError
     return values
@@ -45,13 +55,19 @@ def in_range(values: Floats) -> Floats:
 class DenseFactor:
     """The block LU factors of A = diag(row sums of `rates` + `exits`) - `rates`.
 
-    The diagonal of `rates` is ignored. Every state must be able to reach an exit.
+    The diagonal of `rates` is ignored. Every state must be able to reach an exit. The factors
+    take k³ time, and each solve with them k².
+
+    The states are taken in panels. A panel first receives, by three matrix products, the rates and
+    exits that the earlier panels route to it. Its own square is then inverted, with its rates to
+    later states counted as exits. That inverse holds expected times, so it has no negative entry,
+    and neither the products nor the solves ever subtract.
     """
 
     def __init__(self, rates: ArrayLike, exits: ArrayLike) -> None:
         # The factors' absolute values, with the inverse of each block on the diagonal.
         self._lu = lu = np.array(rates, np.float64, order="C")
-        self.nbytes, exits = lu.nbytes, np.array(exits, np.float64)
+        exits = np.array(exits, np.float64)
         width = _NARROW if len(lu) <= _WIDE else _WIDE
         self._panels = [(k, min(k + width, len(lu))) for k in range(0, len(lu), width)]
         with np.errstate(all="ignore"), checkpoints(None, len(lu)) as advance:
@@ -72,7 +88,7 @@ class DenseFactor:
                 x[..., a:b] = (x[..., a:b] + x[..., :a] @ lu[:a, a:b]) @ lu[a:b, a:b]
             for a, b in self._panels[-2::-1]:
                 x[..., a:b] += x[..., b:] @ lu[b:, a:b]
-        return in_range(x)
+        return checked_finite(x)
 
     def right(self, rhs: Floats) -> Floats:
         """The y with A y = `rhs`, which has shape (k,) or (k, columns)."""
@@ -82,10 +98,11 @@ class DenseFactor:
                 y[a:b] += lu[a:b, :a] @ y[:a]
             for a, b in self._panels[::-1]:
                 y[a:b] = lu[a:b, a:b] @ (y[a:b] + lu[a:b, b:] @ y[b:])
-        return in_range(y)
+        return checked_finite(y)
 
 
 def _inverse(rates: Floats, exits: Floats) -> Floats:
+    """A⁻¹ for one panel, whose `exits` include its rates to the later states."""
     size = len(exits)
     inverse = np.eye(size)
     if size > _NARROW:
@@ -102,8 +119,9 @@ def gth_stationary(
 ) -> Floats:
     """The stationary distribution of a chain; the diagonal of `rates` is ignored.
 
-    Every state must be able to reach the first. The other arguments are those of
-    `rule_out_hidden_mass`.
+    A state's mass is in proportion to the expected time in it between two visits to a fixed state,
+    the *anchor*, and that is one left solve. Every state must be able to reach the first, which is
+    tried as the anchor. The other arguments are those of `rule_out_hidden_mass`.
     """
     dense = np.asarray(rates, dtype=np.float64)
     size = len(dense)
@@ -146,7 +164,8 @@ def block_stationary(rates: Floats, offsets: Indices) -> Floats:
     """The stationary distributions of many chains, without a check for hidden mass.
 
     Chain i is the rows ``offsets[i]:offsets[i + 1]`` of `rates`, and as many leading columns.
-    Each of its states must be able to reach the last.
+    Each of its states must be able to reach the last. This serves the innermost loop of the
+    iteration, where thousands of chains may have a few states each, so one kernel call does all.
     """
     masses, width = np.empty(len(rates)), rates.shape[1]
     if width > _MOST_UNBLOCKED:
@@ -156,4 +175,4 @@ def block_stationary(rates: Floats, offsets: Indices) -> Floats:
     with np.errstate(all="ignore"):
         run = balance_blocks.for_steps(len(rates) * width**2 // 3)
         run(np.array(rates, order="C"), offsets, masses, np.zeros(width))
-    return in_range(masses)
+    return checked_finite(masses)

@@ -1,14 +1,7 @@
-"""The one GTH elimination, which every dense solve and every small block goes through.
+"""The compiled loops of `markovbn.linalg`, in the order: sums, dense, blocks, multilevel.
 
-Sums by label that keep their rounding errors, and look-ups by label.
-
-Ordering a graph's strong components, and solving through them one after another.
-
-Gauss-Seidel sweeps on the terms of a series.
-
-Choosing the states that one round of sparse elimination removes.
-
-The passes of multilevel aggregation. Row i of a matrix lists the rates *into* state i.
+Kernels take arrays and numbers, and the modules that call them allocate and explain. Positions are
+cast to unsigned integers in the hottest loops, which spares numba's test for negative ones.
 """
 
 import numpy as np
@@ -16,67 +9,16 @@ import numpy as np
 from markovbn._runtime.jit import kernel, subkernel
 from markovbn._runtime.types import Floats, Indices, Mask
 
+# A CSR matrix's indptr, indices and data; the fields of `Blocks`; and three arrays of numbers.
+Graph = tuple[Indices, Indices, Floats]
+Layout = tuple[Indices, Indices, Indices, Indices, Mask]
+Work = tuple[Floats, Floats, Floats]
 
-@subkernel
-def eliminate(rates: Floats, exits: Floats, size: int) -> None:
-    """Overwrite the leading rates with A's LU factors, and destroy `exits`.
-
-    The diagonal of `rates` is ignored. It receives the pivots, and the other entries receive
-    the absolute values of the unit lower and of the upper factor.
-    """
-    for k in range(size):
-        pivot = exits[k]
-        for j in range(k + 1, size):
-            pivot += rates[k, j]
-        rates[k, k] = pivot
-        for i in range(k + 1, size):
-            if rates[i, k] != 0:
-                share = rates[i, k] / pivot
-                rates[i, k] = share
-                exits[i] += share * exits[k]
-                for j in range(k + 1, size):
-                    rates[i, j] += share * rates[k, j]
-
-
-@subkernel
-def substitute(factors: Floats, x: Floats, size: int, left: bool) -> None:
-    """Overwrite x with x A⁻¹ or A⁻¹ x, from the result of `eliminate`."""
-    for k in range(size):
-        total = x[k]
-        for j in range(k):
-            total += x[j] * (factors[j, k] if left else factors[k, j])
-        x[k] = total / factors[k, k] if left else total
-    for k in range(size - 1, -1, -1):
-        total = x[k]
-        for j in range(k + 1, size):
-            total += x[j] * (factors[j, k] if left else factors[k, j])
-        x[k] = total if left else total / factors[k, k]
-
-
-@kernel
-def invert_panel(rates: Floats, exits: Floats, inverse: Floats) -> None:
-    """Overwrite the identity `inverse` with A⁻¹, and destroy the rest."""
-    eliminate(rates, exits, len(exits))
-    for row in inverse:
-        substitute(rates, row, len(exits), True)
-
-
-@kernel
-def balance_blocks(rates: Floats, offsets: Indices, masses: Floats, exits: Floats) -> None:
-    """Fill `masses` as `block_stationary` says, and destroy `rates`. `exits` is a row of zeros."""
-    for block in range(len(offsets) - 1):
-        first, size = offsets[block], offsets[block + 1] - offsets[block]
-        factors, x = rates[first:], masses[first:]
-        eliminate(factors, exits, size)
-        x[size - 1] = 1.0
-        for k in range(size - 2, -1, -1):
-            x[k] = 0.0
-            for j in range(k + 1, size):
-                x[k] += x[j] * factors[j, k]
-            # A pivot of 0 must not pass for a state without mass.
-            total = 1 + x[k] + 0 / factors[k, k]
-            for j in range(k, size):
-                x[j] /= total
+# Blocks up to this size are eliminated inside the sweep. Their matrix of 32 kB fits the fastest
+# cache.
+SMALL = 64
+# The relative error that is counted for each state of such a block: two machine epsilons.
+_ROUNDING = 2.0**-51
 
 
 @subkernel
@@ -97,13 +39,12 @@ def add_at(labels: Indices, values: Floats, sums: Floats) -> None:
 
 
 @kernel
-def add_product(
-    indptr: Indices, indices: Indices, data: Floats, mass: Floats, sums: Floats
-) -> None:
+def add_product(graph: Graph, mass: Floats, sums: Floats) -> None:
     """Add `mass` times a sparse matrix to `sums`, as in `add_at`.
 
     Rows beyond those of `mass` pass on, in turn, what has arrived at them.
     """
+    indptr, indices, data = graph
     for row in range(len(indptr) - 1):
         amount = mass[row] if row < len(mass) else sums[row, 0] + sums[row, 1]
         for edge in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
@@ -126,12 +67,74 @@ def move_to(sources: Indices, targets: Indices, values: Floats, scale: float, ou
         out[targets[i]] += scale * values[sources[i]]
 
 
-Graph = tuple[Indices, Indices, Floats]
-Layout = tuple[Indices, Indices, Indices, Indices, Mask]
+@subkernel
+def eliminate(rates: Floats, exits: Floats, size: int) -> None:
+    """Overwrite the leading rates with A's LU factors, and destroy `exits`.
 
-# Blocks up to this size are eliminated inside the sweep.
-SMALL = 64
-_ROUNDING = 2.0**-51
+    This is the one GTH elimination, which every dense solve and every small block goes through.
+    The diagonal of `rates` is ignored. It receives the pivots, and the other entries receive
+    the absolute values of the unit lower and of the upper factor.
+    """
+    for k in range(size):
+        pivot = exits[k]
+        for j in range(k + 1, size):
+            pivot += rates[k, j]
+        rates[k, k] = pivot
+        for i in range(k + 1, size):
+            if rates[i, k] != 0:
+                share = rates[i, k] / pivot
+                rates[i, k] = share
+                exits[i] += share * exits[k]
+                for j in range(k + 1, size):
+                    rates[i, j] += share * rates[k, j]
+
+
+@subkernel
+def substitute(factors: Floats, x: Floats, size: int, left: bool) -> None:
+    """Overwrite x with x A⁻¹ or A⁻¹ x, from the result of `eliminate`.
+
+    These are the usual two triangular solves. The factors' entries off the diagonal are stored
+    without their minus signs, so every step adds.
+    """
+    for k in range(size):
+        total = x[k]
+        for j in range(k):
+            total += x[j] * (factors[j, k] if left else factors[k, j])
+        x[k] = total / factors[k, k] if left else total
+    for k in range(size - 1, -1, -1):
+        total = x[k]
+        for j in range(k + 1, size):
+            total += x[j] * (factors[j, k] if left else factors[k, j])
+        x[k] = total if left else total / factors[k, k]
+
+
+@kernel
+def invert_panel(rates: Floats, exits: Floats, inverse: Floats) -> None:
+    """Overwrite the identity `inverse` with A⁻¹, and destroy the rest."""
+    eliminate(rates, exits, len(exits))
+    for row in inverse:
+        substitute(rates, row, len(exits), True)
+
+
+@kernel
+def balance_blocks(rates: Floats, offsets: Indices, masses: Floats, exits: Floats) -> None:
+    """Fill `masses` as `block_stationary` says, and destroy `rates`. `exits` is a row of zeros.
+
+    The masses are scaled to the sum 1 after each state, so that none of them overflows.
+    """
+    for block in range(len(offsets) - 1):
+        first, size = offsets[block], offsets[block + 1] - offsets[block]
+        factors, x = rates[first:], masses[first:]
+        eliminate(factors, exits, size)
+        x[size - 1] = 1.0
+        for k in range(size - 2, -1, -1):
+            x[k] = 0.0
+            for j in range(k + 1, size):
+                x[k] += x[j] * factors[j, k]
+            # A pivot of 0 must not pass for a state without mass.
+            total = 1 + x[k] + 0 / factors[k, k]
+            for j in range(k, size):
+                x[j] /= total
 
 
 @kernel
@@ -139,7 +142,9 @@ def arrange(graph: Graph, labels: Indices, layout: Layout) -> None:
     """Fill in `layout` from the strong components' `labels`; see `Blocks`.
 
     In the reverse of the order in which a depth-first search finishes vertices, components first
-    appear in topological order, and few edges inside a component point backwards.
+    appear in topological order, and few edges inside a component point backwards. So it
+    searches once, numbers the components as they appear, and sorts the vertices by counting. The
+    search keeps its own stack, for which it borrows two of the arrays that it fills later.
     """
     indptr, indices, _ = graph
     order, starts, block, position, closed = layout
@@ -187,97 +192,81 @@ def arrange(graph: Graph, labels: Indices, layout: Layout) -> None:
 
 @kernel
 def sweep(
-    graph: Graph,
-    layout: Layout,
-    leak: float,
-    states: int,
-    left: bool,
-    x: Floats,
-    lost: Floats,
-    errors: Floats,
-    step: int,
-    stop: int,
-    solved: bool,
+    graph: Graph, layout: Layout, leaks: Floats, left: bool, work: Work, step: int, stop: int
 ) -> int:
-    """Turn the right-hand side `x` into the solution, for the blocks `step` to `stop`.
+    """Solve the blocks `step` to `stop`, and return `stop` or the first that is too large.
 
-    A left solve runs with the edges and a right solve against them. It returns early at a block
-    too large for it, whose right-hand side is then complete; the caller solves that block and
-    resumes there with `solved`. `errors` gathers each block's relative error. A vertex can
-    receive millions of terms, so `lost` holds what rounding drops from `x` until it is used.
+    `work` has the right-hand side x, which becomes the solution; what rounding has dropped from x,
+    since a vertex can receive millions of terms; and each block's relative error. A left solve
+    counts the blocks with the edges, and a right solve against them. The right-hand side of a
+    block that is too large is complete on return. The caller solves it and, in a left solve, calls
+    `exchange` for it.
     """
     order, starts, _, _, boundary = layout
-    rates, exits, local = np.empty((SMALL, SMALL)), np.empty(SMALL), np.empty(SMALL)
+    x, lost, errors = work
+    scratch = np.empty((SMALL, SMALL)), np.empty(SMALL), np.empty(SMALL)
     for at in range(step, stop):
         k = at if left else len(boundary) - 1 - at
         if boundary[k]:
             continue
-        first, last = starts[k], starts[k + 1]
-        if not (solved and at == step):
-            if not left:
-                _exchange(graph, layout, k, left, x, lost, errors)
-            total = 0.0
-            for place in range(first, last):
-                vertex = order[place]
-                x[vertex] += lost[vertex]
-                lost[vertex] = 0.0
-                total += x[vertex]
-            if total == 0:
-                continue
-            if last - first > SMALL:
-                return at
-            _solve_small(graph, layout, k, leak, states, left, x, rates, exits, local)
-            errors[k] += _ROUNDING * (last - first)
+        if not left:
+            exchange(graph, layout, k, left, work)
+        total = 0.0
+        for place in range(starts[k], starts[k + 1]):
+            vertex = order[place]
+            x[vertex] += lost[vertex]
+            lost[vertex] = 0.0
+            total += x[vertex]
+        if total == 0:
+            continue
+        if starts[k + 1] - starts[k] > SMALL:
+            return at
+        _solve_small(graph, layout, k, leaks, left, x, scratch)
+        errors[k] += _ROUNDING * (starts[k + 1] - starts[k])
         if left:
-            _exchange(graph, layout, k, left, x, lost, errors)
+            exchange(graph, layout, k, left, work)
     return stop
 
 
 @subkernel
-def _exchange(
-    graph: Graph, layout: Layout, k: int, left: bool, x: Floats, lost: Floats, errors: Floats
-) -> None:
-    """Send mass along the edges that leave block k, or fetch values along them."""
+def exchange(graph: Graph, layout: Layout, k: int, left: bool, work: Work) -> None:
+    """Send mass along the edges that leave block k, or fetch values along them.
+
+    A sum of non-negative terms has at most the largest relative error of its terms.
+    """
     indptr, indices, data = graph
     order, starts, block, _, _ = layout
+    x, lost, errors = work
     for place in range(starts[k], starts[k + 1]):
         vertex = order[place]
         for edge in range(indptr[vertex], indptr[vertex + 1]):
             target = indices[edge]
             other = block[target]
-            if other == k:
-                continue
-            if left:
-                x[target], dropped = two_sum(x[target], x[vertex] * data[edge])
-                lost[target] += dropped
-                errors[other] = max(errors[other], errors[k])
-            else:
-                x[vertex], dropped = two_sum(x[vertex], data[edge] * x[target])
-                lost[vertex] += dropped
-                errors[k] = max(errors[other], errors[k])
+            if other != k:
+                giver, taker = (vertex, target) if left else (target, vertex)
+                x[taker], dropped = two_sum(x[taker], x[giver] * data[edge])
+                lost[taker] += dropped
+                errors[other if left else k] = max(errors[other], errors[k])
+
+
+# The same loop, for a caller that is not itself a kernel.
+run_exchange = kernel(exchange)
 
 
 @subkernel
 def _solve_small(
-    graph: Graph,
-    layout: Layout,
-    k: int,
-    leak: float,
-    states: int,
-    left: bool,
-    x: Floats,
-    rates: Floats,
-    exits: Floats,
-    local: Floats,
+    graph: Graph, layout: Layout, k: int, leaks: Floats, left: bool, x: Floats, scratch: Work
 ) -> None:
+    """Copy block k into a dense matrix, and solve it there by elimination."""
     indptr, indices, data = graph
     order, starts, block, position, _ = layout
+    rates, exits, local = scratch
     first, size = starts[k], starts[k + 1] - starts[k]
     for i in range(size):
         vertex = order[first + i]
         for j in range(size):
             rates[i, j] = 0.0
-        leaving = leak if vertex < states else 0.0
+        leaving = leaks[vertex]
         for edge in range(indptr[vertex], indptr[vertex + 1]):
             if block[indices[edge]] == k:
                 rates[i, position[indices[edge]]] = data[edge]
@@ -311,20 +300,14 @@ def extract(graph: Graph, layout: Layout, k: int, inner: Graph, exits: Floats) -
 
 
 @kernel
-def next_term(
-    indptr: Indices,
-    indices: Indices,
-    data: Floats,
-    totals: Floats,
-    source: Floats,
-    forward: bool,
-    term: Floats,
-    x: Floats,
-) -> tuple[float, float, float]:
-    """Replace `term` by the next one, use up `source`, and add the term to `x`.
+def next_term(rows: Graph, totals: Floats, forward: bool, work: Work) -> tuple[float, float, float]:
+    """One Gauss-Seidel sweep of `sum_series`. `work` has the source, the term and their sum x.
 
-    Returns the least and the largest ratio of the new term to the old, and its largest share of x.
+    It replaces the term by the next one, uses up the source, and adds the term to x. It returns
+    the least and the largest ratio of the new term to the old, and the term's largest share of x.
     """
+    indptr, indices, data = rows
+    source, term, x = work
     size = len(x)
     least, most, share = np.inf, 0.0, 0.0
     for step in range(size):
@@ -342,15 +325,10 @@ def next_term(
 
 
 @kernel
-def choose_independent(
-    indptr: Indices,
-    indices: Indices,
-    candidates: Indices,
-    chosen: Mask,
-) -> None:
-    """Mark each of `candidates` in turn, unless an edge joins it to one already marked."""
+def choose_independent(indptr: Indices, indices: Indices, offered: Indices, chosen: Mask) -> None:
+    """Mark each of the `offered` states in turn, unless an edge joins it to one already marked."""
     blocked = np.zeros(len(chosen), np.bool_)
-    for state in candidates:
+    for state in offered:
         for edge in range(indptr[state], indptr[state + 1]):
             blocked[state] |= chosen[indices[edge]]
         if not blocked[state]:
@@ -360,10 +338,12 @@ def choose_independent(
 
 
 @kernel
-def smooth(
-    indptr: Indices, sources: Indices, rates: Floats, totals: Floats, x: Floats, kept: float
-) -> None:
-    """One Gauss-Seidel sweep on the balance equations, keeping a share of the old values."""
+def smooth(incoming: Graph, totals: Floats, x: Floats, kept: float) -> None:
+    """One Gauss-Seidel sweep on the balance equations, keeping a share of the old values.
+
+    Here and below, row i of `incoming` lists the rates *into* state i.
+    """
+    indptr, sources, rates = incoming
     for i in range(len(x)):
         inflow = 0.0
         for edge in range(indptr[i], indptr[i + 1]):
@@ -372,76 +352,35 @@ def smooth(
 
 
 @kernel
-def add_up(slots: Indices, sources: Indices, rates: Floats, x: Floats, sums: Floats) -> None:
-    """Set `sums` to the flows ``x[sources] * rates``, added by slot with compensation.
-
-    Slots beyond `sums` are skipped.
-    """
-    lost = np.zeros(len(sums))
-    sums[:] = 0.0
+def add_flows(incoming: Graph, slots: Indices, x: Floats, sums: Floats) -> None:
+    """Add each edge's flow, its rate times its source's mass, to its slot, as in `add_at`."""
+    _, sources, rates = incoming
     for edge in range(len(slots)):
         slot = slots[edge]
-        if slot < len(sums):
-            sums[slot], dropped = two_sum(sums[slot], x[sources[edge]] * rates[edge])
-            lost[slot] += dropped
-    for slot in range(len(sums)):
-        sums[slot] += lost[slot]
-
-
-@kernel
-def group_by_likeliest(indptr: Indices, sources: Indices, scores: Floats, group: Indices) -> int:
-    """Put each state in one group with the target of its best-scored edge; count the groups.
-
-    Groups are numbered in the order of their first members.
-    """
-    size = len(group)
-    best, target = np.zeros(size), np.arange(size)
-    for i in range(size):
-        for edge in range(indptr[i], indptr[i + 1]):
-            if scores[edge] > best[sources[edge]]:
-                best[sources[edge]], target[sources[edge]] = scores[edge], i
-    group[:] = -1
-    count = 0
-    for first in range(size):
-        state = first
-        while group[state] == -1:
-            group[state] = -2
-            state = target[state]
-        number = group[state]
-        if number == -2:
-            number = count
-            count += 1
-        state = first
-        while group[state] == -2:
-            group[state] = number
-            state = target[state]
-    return count
+        sums[slot, 0], lost = two_sum(sums[slot, 0], x[sources[edge]] * rates[edge])
+        sums[slot, 1] += lost
 
 
 @kernel
 def link_groups(
-    indptr: Indices,
-    sources: Indices,
-    group: Indices,
-    members: Indices,
-    slots: Indices,
-    coarse_indptr: Indices,
-    coarse_sources: Indices,
+    incoming: Graph, group: Indices, members: Indices, slots: Indices, ends: Indices, links: Indices
 ) -> int:
-    """List and count the edges between groups, and give each fine edge between two its slot.
+    """List and count the edges between groups, as the indptr `ends` and the indices `links`.
 
-    `members` holds the states sorted by group.
+    `members` holds the states sorted by group. An edge between two groups gets as its slot the
+    number of their link, counted from 1. An edge inside a group keeps its slot.
     """
-    latest = np.full(len(coarse_indptr) - 1, -1, np.int64)
+    indptr, sources, _ = incoming
+    latest = np.full(len(ends) - 1, -1, np.int64)
     count = 0
     for i in members:
         own = group[i]
         for edge in range(indptr[i], indptr[i + 1]):
             other = group[sources[edge]]
             if other != own:
-                if latest[other] < coarse_indptr[own]:
-                    latest[other], coarse_sources[count] = count, other
+                if latest[other] < ends[own]:
+                    latest[other], links[count] = count, other
                     count += 1
-                slots[edge] = latest[other]
-        coarse_indptr[own + 1] = count
+                slots[edge] = latest[other] + 1
+        ends[own + 1] = count
     return count

@@ -9,38 +9,62 @@ Probabilities come from a fixed set of draws, so a length is the same at every c
 time is k³ once, and then draws × k for each of about 15 lengths.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from markovbn._runtime.types import Floats, Indices
 
-if TYPE_CHECKING:
-    pass
-
+# The draws, within these bounds, take this many numbers. They show risks of 1.6% to 0.1%.
 _LEAST_DRAWS, _MOST_DRAWS, _ENTRIES = 1 << 11, 1 << 15, 1 << 19
 # A smaller risk than this many draws can show is reached by stretching the draws.
 _LEAST_FAILURES = 32
 # A length is raised by this share for the error of the draws. It is raised by the precision as
 # well, since this law is rough for the short series that a coarse one takes.
 _MARGIN = 0.05
-# From this many stays on, the square root of their total time is as good as normal.
+# From this many stays on, the square root of their total time is as good as normal. A convention.
 _MANY_STAYS = 20
+# Quantiles are interpolated between normal scores this far apart. A round number.
 _GRID_STEP = 0.05
+# This many halvings of a factor 2 leave 0.5%, a tenth of the margin.
 _BISECTIONS = 7
+# A length that floating-point numbers can still double.
 _LONGEST = 1e300
 
 # Maps the relative errors of the shares, shape (basins, draws), to errors of shape (..., draws).
 Statistic = Callable[[Floats], Floats]
 
 
+class Moments(NamedTuple):
+    """The second moments of some non-negative functions of the state, for each pair f and g.
+
+    `lagged` is π f N g + π g N f - π f g, where N counts the visits before a return. `plain` is
+    π f g, and `error` is the relative error of both.
+    """
+
+    lagged: Floats
+    plain: Floats
+    error: float
+
+    def variances(self, combinations: Floats) -> tuple[Floats, Floats]:
+        """The asymptotic variance of each row's combination, of mean 0, and its absolute error."""
+        variances = ((combinations @ self.lagged) * combinations).sum(axis=1)
+        sizes = np.abs(combinations)
+        errors = self.error * ((sizes @ (self.lagged + 2 * self.plain)) * sizes).sum(axis=1)
+        # Only an exactly alternating count has a variance of 0, and rounding may then go below.
+        independent = ((combinations @ self.plain) * combinations).sum(axis=1)
+        alternating = (variances <= errors) & (errors <= 1e-6 * independent)
+        return np.where(alternating, 0, variances), np.where(alternating, 0, errors)
+
+
 class CountedShares:
-    """The counted shares of basins, or of groups of them, whose true shares are `nu` > 0."""
+    """The counted shares of basins, or of groups of them, whose true shares are `nu` > 0.
+
+    It keeps each time's relative variance, and a square root of the copula's correlation matrix.
+    """
 
     def __init__(self, nu: Floats, moments: Moments) -> None:
         self._nu = nu
@@ -57,7 +81,11 @@ class CountedShares:
         self._factor = vectors * np.sqrt(values.clip(0))
 
     def length_for_entropy(self, surprise: Floats, precision: float, risk: float) -> int:
-        """The length from which on the counted entropy errs by more with at most this `risk`."""
+        """The length from which on the counted entropy errs by more with at most this `risk`.
+
+        `surprise` is -ln ν - h(ν) for each basin. The search starts from a length that is sure to
+        be enough, and the draws are stratified along the entropy's first-order change.
+        """
         nu, slope = self._nu, self._nu * surprise
 
         def error(relative: Floats) -> Floats:
@@ -72,7 +100,11 @@ class CountedShares:
         return _least_length(self._test(error, direction, precision, risk), enough, precision)
 
     def length_for_shares(self, rows: Indices, precision: float, risk: float, normal: int) -> int:
-        """Like `length_for_entropy`, for each of some shares; `normal` if that is near it."""
+        """Like `length_for_entropy`, for each of some shares; `normal` if that is near it.
+
+        `normal` is the length by the central limit theorem. It is kept where the draws agree with
+        it, so that the usual case has the textbook's answer.
+        """
         nu = self._nu
         loadings = np.sqrt(self._spread)[:, None] * self._factor
         directions = nu[rows, None] * (loadings[rows] - nu @ loadings)
@@ -92,7 +124,11 @@ class CountedShares:
     def _test(
         self, statistic: Statistic, direction: Floats, precision: float, risk: float
     ) -> Callable[[float], bool]:
-        """A function that tells whether a length is too short."""
+        """A function that tells whether a length is too short.
+
+        A length fails if `statistic` exceeds `precision` in more than the share `risk` of the
+        draws. Every length sees the same normal scores, so the answers do not jitter.
+        """
         count = min(max(_ENTRIES // len(self._nu), _LEAST_DRAWS), _MOST_DRAWS)
         shown = max(risk, _LEAST_FAILURES / count)
         scores = self._scores(count, direction) * (normal_score(risk) / normal_score(shown))
@@ -130,7 +166,11 @@ def normal_score(risk: float) -> float:
 
 
 def _root_quantiles(variances: Floats, scores: Floats) -> Floats:
-    """√t - 1 at normal scores, for total times t of mean 1, shape (variances, scores)."""
+    """√t - 1 at normal scores, for total times t of mean 1, shape (variances, scores).
+
+    A Poisson number of exponential stays, n on average, has a total with the variance 2 / n. For
+    many stays its square root is nearly normal. For few, the exact law is inverted on a grid.
+    """
     from scipy.special import chndtr, ndtri
 
     roots = (np.sqrt(variances)[:, None] * scores / 2 - variances[:, None] / 8).clip(-1)
@@ -159,21 +199,3 @@ def _least_length(fails: Callable[[float], bool], enough: float, precision: floa
         middle = low * math.sqrt(high / low)
         low, high = (middle, high) if fails(middle) else (low, middle)
     return math.ceil(high * (1 + _MARGIN + min(precision, 1)))
-
-
-class Moments(NamedTuple):
-    """For non-negative functions: π f N g + π g N f - π f g, then π f g, and the relative error."""
-
-    lagged: Floats
-    plain: Floats
-    error: float
-
-    def variances(self, combinations: Floats) -> tuple[Floats, Floats]:
-        """The asymptotic variance of each row's combination, of mean 0, and its absolute error."""
-        variances = ((combinations @ self.lagged) * combinations).sum(axis=1)
-        sizes = np.abs(combinations)
-        errors = self.error * ((sizes @ (self.lagged + 2 * self.plain)) * sizes).sum(axis=1)
-        # Only an exactly alternating count has a variance of 0, and rounding may then go below.
-        independent = ((combinations @ self.plain) * combinations).sum(axis=1)
-        alternating = (variances <= errors) & (errors <= 1e-6 * independent)
-        return np.where(alternating, 0, variances), np.where(alternating, 0, errors)

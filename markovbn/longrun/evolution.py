@@ -1,4 +1,9 @@
-"""The distribution after each of m steps."""
+"""The distribution after each of m steps, from a given start.
+
+Nothing is solved: each step is one product with the noisy chain, on T's image where the convention
+allows that. Products do not subtract, so the relative error grows only by a few roundings for each
+node and step. Memory is a few full vectors, and one number for each step and basin.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +24,8 @@ from markovbn.chain.schemes import as_chain, rates_and_start
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.chain.start import Start, is_uniform, start_distribution
 from markovbn.linalg.gth import EPS
-from markovbn.longrun.operators import transition_operator
-from markovbn.longrun.operators.conventions import noisy_chain
+from markovbn.longrun.operators.noisy import noisy_chain
+from markovbn.longrun.operators.transition import transition_operator
 from markovbn.longrun.result import describe_q, start_note
 from markovbn.stats.measures import entropy, total_variation
 

@@ -1,13 +1,8 @@
-"""Solving with I - α T for a map T, in one sweep. The rows of stopped states count as zero.
+"""The compiled loops of the noisy chain's operators and solvers.
 
-Both α (`alpha`) and 1 - α (`leak`) are given, since either can be too small to be found from the
-other. Sums round a cycle keep their rounding errors, which would add up over a million states.
-
-Building T's decision diagram, and moving a table through one of its levels.
-
-The fluxes between groups of states.
-
-Solving with a sparse triangular matrix whose entries off the diagonal are not positive.
+They come in the order: solving with a deterministic T, T's decision diagram, the fluxes between
+groups, and the Gauss-Seidel sweep of a stochastic T. Positions are cast to unsigned integers in
+the hottest loops, which spares numba's test for negative ones.
 """
 
 import math
@@ -17,11 +12,21 @@ import numpy as np
 
 from markovbn._runtime.jit import kernel, kernel_with, subkernel
 from markovbn._runtime.types import Floats, Indices, Mask
-from markovbn.linalg.kernels import two_sum
+from markovbn.linalg.kernels import Graph, Work, two_sum
+
+# One level of a `TransitionDiagram`: its children, parents and first flips.
+Level = tuple[Indices, Indices, Indices]
+# 2^64 divided by the golden ratio. The high half of a key's product with it is a good hash.
+_GOLDEN, _HALF = np.uint64(0x9E3779B97F4A7C15), np.uint64(32)
 
 
 class FunctionalGraph(NamedTuple):
-    """A map. In `order`, each transient state precedes its successor."""
+    """The matrix I - α T for a map T, in which the rows of `stopped` states count as zero.
+
+    In `order`, each transient state precedes its successor. Cycle i is
+    ``cycles[offsets[i]:offsets[i + 1]]``, in time order. Both α (`alpha`) and 1 - α (`leak`) are
+    given, since either can be too small to be found from the other.
+    """
 
     successor: Indices
     order: Indices
@@ -47,7 +52,11 @@ def _kept(high: float, low: float, stopped: bool, alpha: float, leak: float) -> 
 def _round_cycle(
     members: Indices, stopped: Mask, alpha: float, leak: float, x: Floats, left: bool
 ) -> None:
-    """Go round twice: to sum the geometric series of what arrives, and to pass it along."""
+    """Go round twice: to sum the geometric series of what arrives, and to pass it along.
+
+    The sum keeps its rounding errors in a second part, since they would add up over a cycle of a
+    million states.
+    """
     high = low = 0.0
     lost = -math.expm1(len(members) * (math.log1p(-leak) if leak < 0.5 else math.log(alpha)))
     for writing in (False, True):
@@ -67,7 +76,7 @@ def _round_cycle(
 
 @kernel
 def sweep_left(sweep: FunctionalGraph, x: Floats) -> Floats:
-    """Overwrite x with x (I - α T)⁻¹."""
+    """Overwrite x with x (I - α T)⁻¹: mass runs down the trees, and then round the cycles."""
     successor, order, cycles, offsets, stopped, alpha, leak = sweep
     for state in order:
         x[successor[state]] += _kept(x[state], 0.0, stopped[state], alpha, leak)[0]
@@ -78,17 +87,13 @@ def sweep_left(sweep: FunctionalGraph, x: Floats) -> Floats:
 
 @kernel
 def sweep_right(sweep: FunctionalGraph, v: Floats) -> Floats:
-    """Overwrite v with (I - α T)⁻¹ v."""
+    """Overwrite v with (I - α T)⁻¹ v: the cycles first, and then up the trees."""
     successor, order, cycles, offsets, stopped, alpha, leak = sweep
     for i in range(len(offsets) - 1):
         _round_cycle(cycles[offsets[i] : offsets[i + 1]][::-1], stopped, alpha, leak, v, False)
     for state in order[::-1]:
         v[state] += _kept(v[successor[state]], 0.0, stopped[state], alpha, leak)[0]
     return v
-
-
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_HALF = np.uint64(32)
 
 
 @kernel
@@ -122,26 +127,14 @@ def number_keys(
 
 
 @kernel_with(fastmath={"contract"})
-def descend(
-    children: Indices,
-    parents: Indices,
-    first_flip: Indices,
-    odds: float,
-    mass: Floats,
-    table: Floats,
-    below: Floats,
-) -> None:
+def descend(level: Level, odds: float, mass: Floats, table: Floats, below: Floats) -> None:
     """Fill `below` with the flipped mass in `table`, and with the `mass` that flips here first."""
-    entries = below.reshape(-1)
+    children, parents, first_flip = level
+    above, entries = table.reshape(-1), below.reshape(-1)
+    width, below_width = np.uint64(table.shape[1]), np.uint64(below.shape[1])
     entries[:] = 0
     for state in range(len(mass)):
         entries[np.uint64(first_flip[state])] += odds * mass[state]
-    # Unsigned positions spare the checks for negative ones.
-    above, width, below_width = (
-        table.reshape(-1),
-        np.uint64(table.shape[1]),
-        np.uint64(below.shape[1]),
-    )
     for vertex in range(np.uint64(len(children))):
         off, on = children[vertex, 0] * below_width, children[vertex, 1] * below_width
         row = vertex * width
@@ -152,16 +145,9 @@ def descend(
 
 
 @kernel_with(fastmath={"contract"})
-def ascend(
-    children: Indices,
-    parents: Indices,
-    first_flip: Indices,
-    odds: float,
-    result: Floats,
-    table: Floats,
-    below: Floats,
-) -> None:
+def ascend(level: Level, odds: float, result: Floats, table: Floats, below: Floats) -> None:
     """The transpose of `descend`: fill `table` from `below`, and add to `result`."""
+    children, parents, first_flip = level
     entries = below.reshape(-1)
     for state in range(len(result)):
         result[state] += odds * entries[np.uint64(first_flip[state])]
@@ -174,42 +160,31 @@ def ascend(
 
 
 @kernel
-def weigh_rows(group: Indices, mass: Floats, table: Floats, count: int) -> Floats:
-    """For each group, the sum of its states' rows of `table` times their masses."""
-    sums, lost = np.zeros((count, table.shape[1])), np.zeros((count, table.shape[1]))
+def weigh_rows(group: Indices, mass: Floats, table: Floats, sums: Floats, lost: Floats) -> None:
+    """Add each state's row of `table`, times its mass, to its group's row of `sums` + `lost`."""
     for state in range(len(mass)):
         row = np.uint64(group[state])
         for column in range(table.shape[1]):
-            sums[row, column], error = two_sum(
-                sums[row, column], mass[state] * table[state, column]
-            )
+            term = mass[state] * table[state, column]
+            sums[row, column], error = two_sum(sums[row, column], term)
             lost[row, column] += error
-    for i in range(count):
-        for column in range(table.shape[1]):
-            sums[i, column] += lost[i, column]
-    return sums
 
 
 @kernel
-def push_forward(
-    indptr: Indices, indices: Indices, data: Floats, pivots: Floats, sums: Floats
-) -> Floats:
-    """x (diag(pivots) - U)⁻¹ for a strictly upper triangular U, where x is as in `add_at`."""
-    x = np.empty(len(pivots))
-    for row in range(len(x)):
-        x[row] = mass = (sums[row, 0] + sums[row, 1]) / pivots[row]
-        for edge in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            target = np.uint64(indices[edge])
-            sums[target, 0], lost = two_sum(sums[target, 0], mass * data[edge])
-            sums[target, 1] += lost
-    return x
+def ordered_sweep(rows: Graph, forward: bool, pivots: Floats, moving: Floats, work: Work) -> None:
+    """For each state in turn: x ← (x + its row times `sent`) / pivot, sent ← fixed + moving × x.
 
-
-@kernel
-def pull_back(indptr: Indices, indices: Indices, data: Floats, pivots: Floats, v: Floats) -> None:
-    """Overwrite v with (diag(pivots) - U)⁻¹ v."""
-    for row in range(len(v) - 1, -1, -1):
-        total = v[row]
-        for edge in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            total += data[edge] * v[np.uint64(indices[edge])]
-        v[row] = total / pivots[row]
+    `work` is x, `fixed` and `sent`. A state's own entry of `sent` counts as `fixed` in its sum. So
+    each edge is read once, and carries both what was known before the sweep and what it has found.
+    """
+    indptr, indices, data = rows
+    x, fixed, sent = work
+    for step in range(len(x)):
+        state = step if forward else len(x) - 1 - step
+        sent[state] = fixed[state]
+        total, lost = x[state], 0.0
+        for edge in range(np.uint64(indptr[state]), np.uint64(indptr[state + 1])):
+            total, error = two_sum(total, data[edge] * sent[np.uint64(indices[edge])])
+            lost += error
+        x[state] = (total + lost) / pivots[state]
+        sent[state] += moving[state] * x[state]

@@ -1,7 +1,14 @@
-"""The chain between basins."""
+"""How the noisy chain moves between attractors: switches of basin, and times of first passage.
+
+`basin_chain` gives the probability of a switch in one step, which takes only products with π.
+`passage_times` gives the time until the chain stands on another attractor, which takes a solve on
+the chain that stops there. A switch may be undone before the attractor is reached, so the two
+differ.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -13,13 +20,18 @@ from markovbn._runtime.types import Floats
 from markovbn.attractors.reporting import Result
 from markovbn.attractors.result import Basins
 from markovbn.chain.noise import Noise, common_q
-from markovbn.linalg.krylov import dense_decay_rate
-from markovbn.longrun.relaxation import time_of
-from markovbn.longrun.result import Stationary, describe_q, solution_of
+from markovbn.longrun.operators.noisy import ClosedClasses, NoisyChain, noisy_chain
+from markovbn.longrun.relaxation import dense_decay_rate, time_of
+from markovbn.longrun.result import Stationary, chosen_attractors, describe_q, solution_of
+from markovbn.longrun.solvers.methods import Solver
 from markovbn.stats.measures import entropy
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# A basin with less than this share of the image gets a decision diagram of its own. The share is a
+# round number. With 2,363 basins of 23 nodes, it made `basin_chain` 4 times as fast.
+_SMALL_PART = 1 / 16
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -139,7 +151,7 @@ def basin_chain(result: Stationary) -> BasinChain:
         for basin, own in zip(live, order[live], strict=True):
             inside = mass * noisy.expect(1.0 * (np.arange(len(solution.nu)) == own))
             inside /= solution.nu[own]
-            flipped = noisy.flip_part(inside) + noisy.alpha * outside.rate * inside
+            flipped = _flipped(noisy, inside) + noisy.alpha * outside.rate * inside
             switching[basin] = noisy.split(flipped)[order]
             switching[basin, basin] += noisy.alpha * outside.alpha
             switching[basin] /= switching[basin].sum()
@@ -154,3 +166,80 @@ def basin_chain(result: Stationary) -> BasinChain:
         error=2 * (max(result.error, solution.error) + noisy.transition.error),
         method=result.method,
     )
+
+
+def _flipped(noisy: NoisyChain, mass: Floats) -> Floats:
+    """``mass @ N``, for a mass that may be 0 on most states."""
+    part = np.flatnonzero(mass)
+    if noisy.diagram is None or not 0 < len(part) < _SMALL_PART * len(mass):
+        return noisy.flips_left(mass)
+    return noisy.diagram.starting_at(noisy.states[part]).flips(noisy.noise).left(mass[part])
+
+
+def passage_times(
+    result: Stationary,
+    sources: int | Iterable[int] | None = None,
+    targets: int | Iterable[int] | None = None,
+) -> pd.DataFrame:
+    """The mean number of steps from each attractor until the chain first stands on another.
+
+    The chain starts in the source's own distribution, which is uniform on a cycle. The times are
+    those of P itself, to the relative tolerance of `result`. A small chain takes one elimination
+    for each target, and a large one a solve for each pair.
+
+    Parameters
+    ----------
+    result : Stationary
+    sources, targets : int or iterable of int, optional
+        The numbers of the attractors; all by default.
+
+    Returns
+    -------
+    DataFrame
+        A row for each source and a column for each target. The time is 0 from an attractor to
+        itself, and inf where the chain may never arrive.
+
+    Examples
+    --------
+    >>> import markovbn as mb
+    >>> mb.passage_times(mb.stationary(mb.Network.from_successors([0, 1]), q=0.01)).round(6)
+    target      0      1
+    source
+    0         0.0  100.0
+    1       100.0    0.0
+    """
+    import pandas as pd
+
+    solution, count = solution_of(result, "passage_times"), len(result.nu)
+    rows = pd.Index(chosen_attractors("sources", sources, count), name="source")
+    columns = pd.Index(chosen_attractors("targets", targets, count), name="target")
+    noisy = solution.noisy_chain()
+    transition = noisy.transition
+    transition.require(
+        17 * len(rows) * len(columns) + 48 * transition.chain.size, "the table of passage times"
+    )
+    times = np.where(np.equal.outer(rows.to_numpy(), columns.to_numpy()), 0.0, np.inf)
+    if not result.q.any():
+        return pd.DataFrame(times, rows, columns)
+
+    classes = ClosedClasses(transition, noisy.noise)
+    recurrent = transition.states[transition.recurrent]
+    of_state, of_attractor = classes.of_all(), classes.of(recurrent[transition.offsets[:-1]])
+    with checkpoints("passage times", times.size) as advance:
+        for j, target in enumerate(columns):
+            # The target cannot be reached from any closed class but its own.
+            lost = (of_state >= 0) & (of_state != of_attractor[target])
+            stop = lost.copy()
+            stop[recurrent[slice(*transition.offsets[target : target + 2])]] = True
+            stopped = noisy_chain(transition, noisy.noise, stop)
+            solver = Solver(stopped, solution.tol, solution.method, solves=len(rows))
+            for i, source in enumerate(rows):
+                if source != target and of_attractor[source] in (-1, of_attractor[target]):
+                    own = slice(*transition.offsets[source : source + 2])
+                    start = np.zeros(len(stop))
+                    start[recurrent[own]] = transition.shares[own]
+                    visits = solver.visits(start)
+                    if not visits[lost].any():
+                        times[i, j] = visits[~stop].sum()
+                advance(1)
+    return pd.DataFrame(times, rows, columns)

@@ -1,13 +1,13 @@
-"""`counting_variance`, which chooses the solves and checks what rounding leaves of them.
+"""The variance of ν as counted along one trajectory, and the length that a precision needs.
 
-Sums of autocovariances of functions of the basin, from the visits before a return.
+Successive states are correlated, so the variance of a count is a sum of autocovariances. For a
+function f with π f = 0, the variance of its mean over m steps, times m, tends to 2 π f N f - π f².
+Here N counts the visits up to the first one to a fixed state, after which the chain starts afresh.
+The heaviest state is taken, since it is reached soonest.
 
-For f with π f = 0, the variance of its mean over m steps, times m, tends to 2 π f N f - π f², where
-N counts the visits up to the first one to a fixed state, here the heaviest. For non-negative f and
-g, π f N g needs no subtraction. So each such f takes one solve, and all cancellation is left to a
-small quadratic form, where its size is known. Memory is that of a solve, and k² for k functions.
-
-The result of `markovbn.counting_variance`.
+For non-negative f and g, π f N g needs no subtraction. So each such f takes one solve, and all
+cancellation is left to a small quadratic form, where its size is known. Memory is that of a solve,
+and k² for k functions. `markovbn.longrun.counts` turns the covariances into lengths.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ from markovbn.errors import ConvergenceError, InputError, TooLargeError
 from markovbn.linalg.sparse import sum_by
 from markovbn.longrun.counts import CountedShares, Moments, normal_score
 from markovbn.longrun.exact.chain import Equilibrium
+from markovbn.longrun.operators.noisy import noisy_chain
 from markovbn.longrun.result import Stationary, chosen_attractors, solution_of
 from markovbn.longrun.solvers.methods import Solver
 
@@ -38,10 +39,12 @@ if TYPE_CHECKING:
     import pandas as pd
     from scipy.sparse import csr_array
 
+# A variance must have three digits. A convention: no length of a series is needed more closely.
 _MOST_ERROR = 1e-3
-# Basins that were not chosen are grouped by the power of ten of their ν, down to this one.
+# Basins that were not chosen are grouped by the power of ten of their ν, down to this one. Only
+# the law of the counts uses those groups, and the variances do not depend on them.
 _LEAST_POWER = -6
-# The most basins whose covariances are held at once, unless the entropy asks for all.
+# The most basins whose covariances are held at once, unless the entropy asks for all: 80 MB.
 _BATCH = 1024
 
 
@@ -94,15 +97,18 @@ def counting_variance(
         )
 
     chain = solution.deciding
-    sums = Autocovariances(chain, solves=len(chosen) + 3)
+    sums = _Autocovariances(chain, solves=len(chosen) + 3)
     size = threshold(_BATCH, "small blocks", 4)
     batches = np.split(chosen, range(size, len(chosen), size))
     variances, errors = np.empty((2, 0))
     for batch in batches:
         groups = _Groups.of(sums, nu, batch)
         variances, errors = np.hstack([(variances, errors), groups.variances()])
-    for basin in chosen[~(errors <= _MOST_ERROR * variances)][:1]:
-        raise ConvergenceError(f"rounding leaves the variance of basin {basin} under three digits")
+    unsure = chosen[~(errors <= _MOST_ERROR * variances)]
+    if len(unsure):
+        raise ConvergenceError(
+            f"rounding leaves the variance of basin {unsure[0]} under three digits"
+        )
     if len(batches) > 1:
         groups = _Groups.of(sums, nu, chosen[np.argsort(-variances)[: size // 4]])
     lumped = len(groups.shares) < np.count_nonzero(nu)
@@ -110,21 +116,25 @@ def counting_variance(
         variance=variances,
         entropy_variance=_entropy_variance(sums, surprise, doubt),
         error=float((errors[errors > 0] / variances[errors > 0]).max(initial=0)),
-        method=sums.method,
-        _groups=(groups.counts(), groups.rows[groups.rows >= 0]),
+        method=sums.solver.method,
+        _groups=(CountedShares(groups.shares, groups.moments), groups.rows[groups.rows >= 0]),
         _solve_all=partial(_counts_of_all, chain, nu) if lumped else None,
     )
 
 
 class _Groups(NamedTuple):
-    """Groups of basins: their ν, their moments, and the group of each chosen one; -1 if ν is 0."""
+    """Groups of basins: their ν, their moments, and the group of each chosen one; -1 if ν is 0.
+
+    A basin's variance needs only its own indicator and that of all the others together. So the
+    basins that were not chosen are lumped, which saves a solve for each of them.
+    """
 
     shares: Floats
     moments: Moments
     rows: Indices
 
     @classmethod
-    def of(cls, sums: Autocovariances, nu: Floats, chosen: Indices) -> _Groups:
+    def of(cls, sums: _Autocovariances, nu: Floats, chosen: Indices) -> _Groups:
         """A group for each chosen basin and a few for the others, in the order of the basins."""
         live = np.flatnonzero(nu)
         powers = np.floor(np.log10(nu[live])).clip(_LEAST_POWER) - 1
@@ -144,12 +154,11 @@ class _Groups(NamedTuple):
         centred[live, rows[live]] = [np.delete(shares, group).sum() for group in rows[live]]
         return moments.variances(centred)
 
-    def counts(self) -> CountedShares:
-        return CountedShares(self.shares, self.moments)
-
 
 def _counts_of_all(chain: Equilibrium, nu: Floats) -> CountedShares:
-    return _Groups.of(Autocovariances(chain, len(nu)), nu, np.arange(len(nu))).counts()
+    """The law of the counts with each basin on its own."""
+    shares, moments, _ = _Groups.of(_Autocovariances(chain, len(nu)), nu, np.arange(len(nu)))
+    return CountedShares(shares, moments)
 
 
 def _surprise(nu: Floats, error: float) -> tuple[Floats, Floats]:
@@ -170,7 +179,12 @@ def _surprise(nu: Floats, error: float) -> tuple[Floats, Floats]:
     return surprise, doubt
 
 
-def _entropy_variance(sums: Autocovariances, surprise: Floats, doubt: Floats) -> float:
+def _entropy_variance(sums: _Autocovariances, surprise: Floats, doubt: Floats) -> float:
+    """The variance of the mean surprise, which is that of h(ν) to first order; NaN if unsure.
+
+    The surprise has both signs, so its two parts are solved apart. The `doubt` in it can shift the
+    standard deviation by at most its own.
+    """
     if not surprise.any():
         return 0.0
     moments = sums.of(np.array([surprise.clip(0), (-surprise).clip(0), doubt]))
@@ -180,22 +194,19 @@ def _entropy_variance(sums: Autocovariances, surprise: Floats, doubt: Floats) ->
     return float(variance) if error <= _MOST_ERROR * variance else math.nan
 
 
-class Autocovariances:
-    """The solver for a stationary chain. Basins are numbered as in the whole network."""
+class _Autocovariances:
+    """The moments of functions of the basin. Basins are numbered as in the whole network.
+
+    All `solves` are on the same chain, which stops at its heaviest state.
+    """
 
     def __init__(self, solution: Equilibrium, solves: int) -> None:
-        chain = solution.noisy_chain()
-        self._transition, self._order = chain.transition, solution.order
-        self._error = solution.error
+        self._solution, self._transition = solution, solution.noisy_chain().transition
         self._transition.require(64 * self._transition.chain.size, "the variance of ν")
         self._pi = solution.pi()
         stop = np.arange(len(self._pi)) == self._pi.argmax()
-        self._solver = Solver(chain.stopped(stop), solution.tol, solution.method, solves=solves)
-
-    @property
-    def method(self) -> str:
-        """How the solves were done."""
-        return self._solver.method
+        stopped = noisy_chain(self._transition, solution.noise, stop)
+        self.solver = Solver(stopped, solution.tol, solution.method, solves=solves)
 
     def of_groups(self, groups: Indices) -> Moments:
         """The moments of the indicators of groups of basins. Those labelled -1 are left out."""
@@ -206,20 +217,24 @@ class Autocovariances:
         return self.of(csr_array((np.ones(len(basins)), (groups[basins], basins)), shape))
 
     def of(self, values: csr_array | Floats) -> Moments:
-        """The moments of the rows of `values`, each with a number ≥ 0 for every basin."""
-        transition, count = self._transition, values.shape[0]
+        """The moments of the rows of `values`, each with a number ≥ 0 for every basin.
+
+        A state counts for each basin by its absorption probability. The mass π f is followed until
+        the chain stops, and its visits are then added up by basin.
+        """
+        transition, order, count = self._transition, self._solution.order, values.shape[0]
         task = f"the covariances of {count:,} basins"
         require_memory(80 * count**2, task, "Fix some nodes.")
         ahead, plain = np.empty((2, count, count))
         with checkpoints("variances", count) as advance:
             for row in range(count):
-                own = np.empty(len(self._order))
-                own[self._order] = (np.arange(count) == row) @ values
+                own = np.empty(len(order))
+                own[order] = (np.arange(count) == row) @ values
                 source = self._pi * transition.spread(transition.expect(own))
-                for sums, mass in ((plain, source), (ahead, self._solver.visits(source))):
-                    sums[row] = values @ transition.split(transition.gather(mass))[self._order]
+                for sums, mass in ((plain, source), (ahead, self.solver.visits(source))):
+                    sums[row] = values @ transition.split(transition.gather(mass))[order]
                 advance(1)
-        error = self._error + self._solver.error + 2 * transition.error
+        error = self._solution.error + self.solver.error + 2 * transition.error
         return Moments(ahead + ahead.T - plain, plain, error)
 
 

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 import markovbn as mb
 from markovbn.ensembles import join_modules, nk_network
-from markovbn.linalg import aggregation, gth
+from markovbn.linalg import gth, multilevel
 from markovbn.linalg.blocks import sum_series
 from markovbn.linalg.krylov import dominant_eigenvalues
 from markovbn.linalg.sparse import narrowed
@@ -177,17 +177,32 @@ def test_a_lattice():
 
 def test_unconverged_aggregation_gives_way_to_elimination_or_raises(monkeypatch):
     rates, shares = slow_cube(11)
-    monkeypatch.setattr(aggregation, "_MOST_CYCLES", 1)
+    monkeypatch.setattr(multilevel, "_MOST_CYCLES", 1)
     assert within(long_run(stochastic(rates)), shares)
     with forcing("aggregation"), pytest.raises(mb.ConvergenceError, match="still changes"):
         long_run(stochastic(rates))
 
 
 def test_a_slow_mode_that_the_groups_miss_is_caught(monkeypatch):
-    def one_group(indptr, sources, scores, group):
-        group[:] = 0
-        return 1
+    def one_group(incoming, rng):
+        return 1, np.zeros(len(incoming[0]) - 1, np.int32)
 
-    monkeypatch.setattr(aggregation.kernels, "group_by_likeliest", one_group)
+    monkeypatch.setattr(multilevel, "_group_by_likeliest", one_group)
     with pytest.raises(mb.ConvergenceError, match="two runs differ"):
-        aggregation.solve_left(slow_cube(8, 1e-30)[0].tocsr(), np.full(256, 1e-30), np.ones(256))
+        multilevel.solve_left(slow_cube(8, 1e-30)[0].tocsr(), np.full(256, 1e-30), np.ones(256))
+
+
+def test_a_right_solve_carries_the_errors_of_its_left_solves():
+    """It takes two left solves. The first, from a source of ones, enters twice."""
+    rates, exits = narrowed(slow_cube(8)[0].tocsr()), np.full(256, 1e-12)
+    rates = narrowed(sparse.csr_array(rates + rates @ rates * 1e-3))
+    rates.setdiag(0)
+    rates.eliminate_zeros()
+    rhs = np.linspace(1, 2, 256)
+    with forcing("aggregation"):
+        factor = multilevel.SparseFactor(rates, exits)
+        left_error = factor.solve(np.ones(256), left=True)[1]
+        found = factor.solve(rhs, left=False)
+    assert within(found, gth.DenseFactor(rates.toarray(), exits).right(rhs))
+    rounding = 256 * gth.EPS
+    assert found[1] - rounding > 2 * (left_error - rounding) > 0

@@ -1,9 +1,8 @@
 """The long run of one chain: build the operator, solve it, and check the answer.
 
 Each closed class of the noisy chain is solved by itself, and weighted by the probability of
-ending in it. Time and memory are those of the solver.
-
-A solved chain, without its tables, so that further questions can be put to it.
+ending in it. Time and memory are those of the solver. The answer is an `Equilibrium`, which keeps
+none of the chain's tables but can make them again for further questions.
 """
 
 from __future__ import annotations
@@ -23,28 +22,47 @@ from markovbn.chain.start import Start, start_distribution
 from markovbn.errors import ConvergenceError
 from markovbn.linalg.gth import EPS
 from markovbn.linalg.sparse import sum_by
-from markovbn.longrun.operators import transition_operator
-from markovbn.longrun.operators.censored import CensoredChain, Mixture, stationary_chain
-from markovbn.longrun.operators.conventions import noisy_chain
-from markovbn.longrun.operators.noisy import ClosedClasses, NoisyChain, noisy_classes
+from markovbn.longrun.operators.noisy import (
+    ClosedClasses,
+    Mixture,
+    NoisyChain,
+    noisy_chain,
+    stationary_chain,
+)
+from markovbn.longrun.operators.transition import (
+    TransitionOperator,
+    refuse_if_too_large,
+    transition_operator,
+)
 from markovbn.longrun.solvers.methods import Solver
 
+# The default for the relative error of every entry of π and ν. A convention.
 TOLERANCE = 1e-10
 
 
 class ExactChain:
-    """A chain to be solved at one noise level or at several, which share the tables for T."""
+    """A chain to be solved at one noise level or at several, which share the tables for T.
+
+    Making it costs nothing, but refuses a chain that is clearly too large.
+    """
 
     def __init__(self, chain: Chain, start: Start, method: str, tol: float) -> None:
-        self.transition = transition_operator(chain)
-        self._start, self._method, self._tol = start, method, tol
+        refuse_if_too_large(chain)
+        self._chain, self._start, self._method, self._tol = chain, start, method, tol
         self._classes: dict[bytes, ClosedClasses] = {}
+
+    @cached_property
+    def transition(self) -> TransitionOperator:
+        """The noise-free chain's attractors and tables."""
+        return transition_operator(self._chain)
 
     def equilibrium(self, noise: Noise) -> Equilibrium:
         """The long run under `noise`."""
         transition, chain = self.transition, self.transition.chain
         noisy = stationary_chain(transition, noise)
-        mass, solved_by, error, classes = (self._solve if noise.q.any() else self._absorb)(noisy)
+        mass, solved_by, error, classes = (
+            self._solve(noisy, noise) if noise.q.any() else self._absorb(noisy)
+        )
         nu = noisy.shares(mass)
         error = checked_error(error + noisy.error + transition.error, mass, self._tol)
         return Equilibrium(
@@ -52,7 +70,7 @@ class ExactChain:
             noise=noise,
             mass=mass,
             states=None if noisy.size == chain.size else noisy.states,
-            mixture=noisy.mixture if isinstance(noisy, CensoredChain) else None,
+            mixture=noisy.mixture,
             tol=self._tol,
             method=self._method,
             nu=nu,
@@ -66,17 +84,17 @@ class ExactChain:
     def _initial(self) -> Floats:
         return start_distribution(self.transition.chain, self._start)
 
-    def _solve(self, noisy: NoisyChain) -> tuple[Floats, str, float, int]:
+    def _solve(self, noisy: NoisyChain, noise: Noise) -> tuple[Floats, str, float, int]:
         """The stationary mass, the method that gave it, its error, and the number of classes."""
-        quiet = (noisy.noise.q == 0).tobytes()
+        quiet = (noise.q == 0).tobytes()
         if quiet not in self._classes:
-            self._classes[quiet] = noisy_classes(self.transition, noisy.noise)
+            self._classes[quiet] = ClosedClasses(self.transition, noise)
         classes = self._classes[quiet]
         of_state, several = classes.of(noisy.states), classes.total > 1
         solver = Solver(noisy, self._tol, self._method, share=0.5 if several else 1)
         mass, error = solver.stationary(of_state), 0.0
         if several:
-            shares, error = self._class_shares(noisy, classes)
+            shares, error = self._class_shares(noisy, noise, classes)
             mass *= shares[of_state]
         return mass, solver.method, solver.error + error, classes.total
 
@@ -87,15 +105,18 @@ class ExactChain:
             nu, error = transition.basins.weights, transition.basins.error
         else:
             nu, error = transition.split(transition.gather(self._initial)), 0.0
-        return noisy.from_image(transition.at_rest(nu)), "absorption", 8 * EPS + error, len(nu)
+        mass = noisy.on_attractors(transition.shares * np.repeat(nu, np.diff(transition.offsets)))
+        return mass, "absorption", 8 * EPS + error, len(nu)
 
-    def _class_shares(self, noisy: NoisyChain, classes: ClosedClasses) -> tuple[Floats, float]:
+    def _class_shares(
+        self, noisy: NoisyChain, noise: Noise, classes: ClosedClasses
+    ) -> tuple[Floats, float]:
         """The probability of ending in each class, and its relative error."""
         if self._start is None and (classes.of_cell >= 0).all():
             return np.bincount(classes.of_cell) / len(classes.cells), 0.0
-        of_state, arrivals, error = classes.of_all(len(noisy.noise.q)), self._initial, 0.0
+        of_state, arrivals, error = classes.of_all(), self._initial, 0.0
         if arrivals[of_state < 0].any():
-            stopped = noisy_chain(self.transition, noisy.noise).stopped(of_state >= 0)
+            stopped = noisy_chain(self.transition, noise, stop=of_state >= 0)
             solver = Solver(stopped, self._tol, self._method, share=0.5)
             arrivals, error = solver.visits(arrivals), solver.error
             noisy.products += stopped.products

@@ -1,39 +1,40 @@
 """Iterative aggregation and disaggregation, with groups refined until no slow mode is left.
 
+The states are grouped by a guess: basins that single flips connect belong together. Newton's method
+then solves the chain with those groups, and its error estimate tests the guess. If a slow mode is
+left inside a group, the groups are split and the solve is repeated.
+
 It takes 30 to 100 products as a rule, and one more for each group. Its memory is a vector for each
 group, and from 33 to 141 others.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from markovbn._runtime.limits import available_memory
-from markovbn._runtime.progress import checkpoints
-from markovbn._runtime.types import Floats, Indices
-from markovbn.longrun.operators.noisy import LEAST_BYTES, LEAST_NANOSECONDS, NoisyChain
-from markovbn.longrun.solvers.aggregation import (
-    FEW_BASINS,
-    Aggregation,
-    group_basins,
-    number_within,
-)
-from markovbn.longrun.solvers.newton import Newton
+from markovbn._runtime.types import Floats, Indices, Mask
+from markovbn.chain.noise import Noise
+from markovbn.linalg.sparse import closed_classes, graph_of_edges, likeliest_ends, without_edges
+from markovbn.longrun.operators.noisy import LEAST_BYTES, NoisyChain
+from markovbn.longrun.operators.transition import TransitionOperator
+from markovbn.longrun.solvers.newton import Aggregation, Newton
+from markovbn.longrun.solvers.splitting import JumpChain
 
-if TYPE_CHECKING:
-    from markovbn.longrun.solvers.splitting import Splitting
-
-_WORK_VECTORS = 21
-_LEAST_BASIS, _MOST_BASIS = 12, 120
-_BASIS_BYTES = 1 << 30
+# The constants here are round numbers. They change the time and the memory, and whether the
+# iteration succeeds, but not the test of its result.
+# The vectors beside GMRES's basis; that basis when memory is short, as a rule, and at most; and
+# the bytes within which it has the most.
+_WORK_VECTORS, _LEAST_BASIS, _USUAL_BASIS, _MOST_BASIS, _BASIS_BYTES = 21, 12, 30, 120, 1 << 30
+# For this many states the largest basis has 16 MB, so the free memory is not looked up.
 _ALWAYS_FITS = 1 << 14
-_REFINEMENTS = 4
-_BINS = 8
-_NANOSECONDS_A_COLUMN = 100
+# How often groups are split, and into how many parts by a slow mode.
+_REFINEMENTS, _BINS = 4, 8
+# An arrow is strong if a jump takes it with this probability, divided by the number of nodes.
+_STRONG = 0.05
+# The attractors' states whose flips are followed: a quarter of the image, within these bounds.
+_STATES_SEEN = 1 << 14, 1 << 18
 
 
 class Effort(NamedTuple):
@@ -53,7 +54,7 @@ class _EffortSpentError(Exception):
 
 def iterate(
     noisy: NoisyChain,
-    splitting: Splitting | None,
+    jumps: JumpChain,
     classes: Indices,
     source: Floats | None,
     tol: float,
@@ -61,35 +62,32 @@ def iterate(
 ) -> tuple[Floats, float]:
     """Solve x = x G within each closed class, or x = `source` + x M for a stopped chain.
 
-    G is the jump chain of `splitting`, or else of `noisy`. It returns x and the largest relative
-    error of its entries, which is above `tol` on failure.
+    G is `jumps`, a jump chain of `noisy`. It returns the best x and the largest relative error of
+    its entries, which is above `tol` on failure.
+
+    The iteration starts with all mass on the attractors, or with the mass that `source` leaves
+    before its first flip. Half of `tol` goes to Newton's method. The rest is for the solves with T
+    inside the products, whose error acts like a residual and so is multiplied by the gain.
     """
-    transition, task = noisy.transition, f"iterating over {noisy.size:,} states"
-    n_bytes = LEAST_BYTES * noisy.size + transition.nbytes
-    transition.require(n_bytes, task, LEAST_NANOSECONDS * noisy.size)
-    separate = splitting.separate_basins if splitting else FEW_BASINS
-    of_basin, recurrent = group_basins(transition, noisy.noise, separate)
+    transition = noisy.transition
+    of_basin, recurrent = group_basins(transition, noisy.noise, jumps.separate_basins)
     if source is None:
         # Rare states are soon filled from below, but would take long to drain from above.
-        first, lengths = np.zeros(len(transition.states)), np.diff(transition.offsets)
-        first[transition.recurrent] = np.repeat(recurrent / lengths, lengths)
-        first = noisy.from_image(first) * (classes >= 0)
+        lengths = np.diff(transition.offsets)
+        first = noisy.on_attractors(np.repeat(recurrent / lengths, lengths)) * (classes >= 0)
     else:
-        first = noisy.resolvent.left(source)
+        first = noisy.resolve_left(source)
     best = first, np.inf
-    with (
-        checkpoints("products") as advance,
-        np.errstate(over="ignore", invalid="ignore"),
-        suppress(_EffortSpentError),
-    ):
-        part = _ReachedPart(noisy, splitting or noisy, first, advance, effort.products)
-        mass, classes, labels = part.start, classes[part.live], noisy.labels()[part.live]
+    with np.errstate(over="ignore", invalid="ignore"), suppress(_EffortSpentError):
+        part = _ReachedPart(noisy, jumps, first, effort.products)
+        mass, classes = part.start, classes[part.live]
+        labels = transition.label(noisy.states)[part.live]
         inflow = None if source is None else first[part.live]
         groups = of_basin[labels]
         for _ in range(_REFINEMENTS + 1):
-            aggregation = part.aggregation(*number_within(classes, groups), inflow)
+            aggregation = part.aggregation(*_number_within(classes, groups), inflow)
             basis = _workspace(len(mass), transition.nbytes + aggregation.nbytes)
-            newton = Newton(part.jump, aggregation, mass, inflow, basis)
+            newton = Newton(part.jump, aggregation, mass, basis)
             outer, transition.error = transition.error, 0.0
             try:
                 error = newton.solve(tol / 2)
@@ -103,33 +101,57 @@ def iterate(
                 best = part.widen(mass), error
             if error <= tol:
                 break
-            finer = next(_refinements(groups, labels, classes, slow_mode, effort.groups), None)
+            finer = _refined(groups, labels, classes, slow_mode, effort.groups)
             if finer is None:
                 break
             groups = finer
     return best
 
 
-class _ReachedPart:
-    """The jump chain on the `live` states, which `first` can reach. `start` has mass on each."""
+def group_basins(
+    transition: TransitionOperator, noise: Noise, separate: int
+) -> tuple[Indices, Mask]:
+    """Each basin's group, and whether it is recurrent in that group.
 
-    def __init__(
-        self,
-        noisy: NoisyChain,
-        jumps: NoisyChain | Splitting,
-        first: Floats,
-        advance: Callable[[int], object],
-        products: int,
-    ) -> None:
-        self._noisy, self._jumps, self._advance, self._products = noisy, jumps, advance, products
+    Up to `separate` basins are a group each. Otherwise single flips of the attractors' states draw
+    arrows between the basins, and each closed class of the strong arrows starts a group. Any other
+    basin joins the one at the end of its most probable path. So the jump chain moves quickly within
+    a group. It takes each flip of up to 2^18 states, or of one state for each attractor.
+    """
+    count = transition.n_attractors
+    if count <= separate:
+        return np.arange(count), np.ones(count, bool)
+    owner = np.repeat(np.arange(count, dtype=np.int32), np.diff(transition.offsets))
+    each = max(1, int(np.clip(len(transition.states) // 4, *_STATES_SEEN)) // count)
+    seen = np.arange(len(owner)) - transition.offsets[owner] < each
+    owner, states = owner[seen], transition.states[transition.recurrent[seen]]
+    bits = np.flatnonzero(noise.q[::-1])
+    transition.require(40 * len(bits) * len(states), f"grouping the {count:,} basins")
+    targets = np.concatenate([transition.label(states ^ int(1 << bit)) for bit in bits])
+    odds = np.outer(noise.q[::-1][bits] / noise.q.sum(), 1 / np.bincount(owner)[owner]).ravel()
+    arrows = graph_of_edges(np.tile(owner, len(bits)), targets, count, odds)
+    arrows = without_edges(arrows, arrows.data < _STRONG / len(bits))
+    group = closed_classes(arrows)
+    return group[likeliest_ends(arrows, np.flatnonzero(group >= 0))], group >= 0
+
+
+class _ReachedPart:
+    """The jump chain on the `live` states, which `first` can reach. `start` has mass on each.
+
+    Relative changes make sense only for states with mass.
+    """
+
+    def __init__(self, noisy: NoisyChain, jumps: JumpChain, first: Floats, products: int) -> None:
+        self._noisy, self._jumps, self._products = noisy, jumps, products
         reached = 0
-        while reached < (reached := int(np.count_nonzero(first))) < len(first):
-            first = np.maximum(first, jumps.jump(first))
-            advance(1)
+        while reached < np.count_nonzero(first) < len(first):
+            reached = int(np.count_nonzero(first))
+            first = np.maximum(first, jumps.left(first))
         self.live: slice | Indices = slice(None) if first.all() else np.flatnonzero(first)
         self.start = first[self.live]
 
     def widen(self, vector: Floats) -> Floats:
+        """A vector on the live states, as one on the whole space."""
         if isinstance(self.live, slice):
             return vector
         wide = np.zeros(self._noisy.size)
@@ -137,49 +159,68 @@ class _ReachedPart:
         return wide
 
     def jump(self, mass: Floats) -> Floats:
+        """``mass @ G``, while the effort lasts."""
         self._products -= 1
         if self._products < 0:
             raise _EffortSpentError
-        self._advance(1)
-        return self._jumps.jump(self.widen(mass))[self.live]
+        return self._jumps.left(self.widen(mass))[self.live]
 
     def aggregation(self, group: Indices, offsets: Indices, inflow: Floats | None) -> Aggregation:
-        """The groups' chain. Classes never meet, so one product serves a group of each."""
+        """The groups' chain, from each state's probability of a jump into each group.
+
+        That is a right product with the group's indicator. Classes never meet, so one product
+        serves a group of each class. The probabilities do not depend on the masses, so they are
+        found once.
+        """
         noisy, counts = self._noisy, np.diff(offsets)
         width = int(counts.max())
         task = f"balancing {width:,} group{'s' * (width > 1)} of basins"
         n_bytes = 8 * width * (len(group) + 6 * int(offsets[-1])) + LEAST_BYTES * len(group)
-        noisy.transition.require(
-            n_bytes + noisy.transition.nbytes, task, _NANOSECONDS_A_COLUMN * width * len(group)
-        )
+        noisy.transition.require(n_bytes + noisy.transition.nbytes, task, 100 * width * len(group))
         table = np.ones((len(group), width + 1 + (inflow is not None)))
         if width > 1:
             column = (np.arange(offsets[-1]) - np.repeat(offsets[:-1], counts))[group]
             for target in range(width):
                 inside = self.widen(1.0 * (column == target))
-                table[:, target] = self._jumps.jump_back(inside)[self.live]
-                self._advance(1)
+                table[:, target] = self._jumps.right(inside)[self.live]
         if inflow is not None:
-            table[:, width] = noisy.jump_exits()[self.live]
+            # What each row of G lacks to 1: the chain stops in the jump, or before the next one.
+            exits = noisy.flips_lost() + self._jumps.right(noisy.updates_lost())
+            table[:, width] = exits[self.live] / noisy.rate
         return Aggregation(group, offsets, table, inflow)
+
+
+def _number_within(classes: Indices, groups: Indices) -> tuple[Indices, Indices]:
+    """Groups renumbered from 0 so that each class has a run of them, and the runs' offsets."""
+    used = np.flatnonzero(np.bincount(groups))
+    class_of = np.zeros(used[-1] + 1, np.int64)
+    class_of[groups] = classes
+    number = np.zeros(used[-1] + 1, np.int32)
+    number[used[np.argsort(class_of[used], kind="stable")]] = np.arange(len(used))
+    return number[groups], np.concatenate([[0], np.cumsum(np.bincount(class_of[used]))])
 
 
 def _workspace(size: int, held: float) -> Floats:
     """GMRES's basis. A memory limit does not shrink as it is used, so `held` is set aside."""
-    rows = min(max(_BASIS_BYTES // (8 * size), 30), _MOST_BASIS)
+    rows = min(max(_BASIS_BYTES // (8 * size), _USUAL_BASIS), _MOST_BASIS)
     if size > _ALWAYS_FITS:
         spare = int(available_memory() - held) // (8 * size) - _WORK_VECTORS
         rows = min(rows, max(spare, _LEAST_BASIS))
     return np.empty((rows, size))
 
 
-def _refinements(
+def _refined(
     group: Indices, labels: Indices, classes: Indices, slow_mode: Floats, most: int
-) -> Iterator[Indices]:
-    """Finer groups that are still affordable: split by basin, or else by the slow mode's level."""
+) -> Indices | None:
+    """Finer groups, at `most` so many in a class: split by basin, or else by the slow mode.
+
+    States that the chain moves between quickly have about the same value in a slow mode, so its
+    levels separate the sets that exchange mass slowly. None if neither split adds a group.
+    """
     levels = (slow_mode - slow_mode.min()) / (np.ptp(slow_mode) or 1.0) * (_BINS - 0.5)
     for mark in (labels, levels.astype(np.int64)):
         finer = np.unique(group.astype(np.int64) << 32 | mark, return_inverse=True)[1]
-        widest = np.diff(number_within(classes, finer)[1]).max()
+        widest = np.diff(_number_within(classes, finer)[1]).max()
         if finer.max() > group.max() and widest <= most:
-            yield finer
+            return finer
+    return None

@@ -1,64 +1,75 @@
-"""The two linear problems of a noisy chain, and the choice of the method that solves them.
+"""The two linear problems of a noisy chain, and the methods that solve them.
 
-The stationary distribution of a small chain, by dense GTH elimination.
+One problem is the stationary distribution, x = x M. The other is the expected visits before the
+chain stops, x = source + x M. `Solver` tries these methods on either, the quickest first, until one
+has an error estimate within the tolerance:
 
-The stationary distribution by ARPACK's Arnoldi iteration, through `scipy.sparse.linalg.eigs`.
+- **Iteration**, in `iterative`, for all but the smallest chains.
+- **Multilevel aggregation** on `_layered_graph`, for more slow modes than groups can hold.
+- **Elimination** on the dense matrix, which cannot fail to converge but takes size³ time.
 
-Its error is about a rounding error divided by M's spectral gap, which falls as a power of q. It
-takes memory for 40 vectors, and from dozens to thousands of products.
+SciPy's eigensolver is offered as an independent confirmation, and is checked by the others.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from markovbn._runtime.progress import checkpoints
+from markovbn._runtime.limits import if_in_reach
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats, Indices, Mask
+from markovbn.chain.base import graph_of
 from markovbn.errors import ConvergenceError, TooLargeError
 from markovbn.linalg.gth import EPS, DenseFactor, OutOfRangeError, gth_stationary
-from markovbn.linalg.sparse import sum_by
-from markovbn.longrun.operators.noisy import NoisyChain
-from markovbn.longrun.solvers.aggregation import NEGLIGIBLE
+from markovbn.linalg.sparse import absorbing_at, closed_classes, graph_of_edges, sum_by
+from markovbn.longrun.operators.noisy import LEAST_BYTES, LEAST_NANOSECONDS, NoisyChain
 from markovbn.longrun.solvers.iterative import BRIEF, THOROUGH, Effort, iterate
+from markovbn.longrun.solvers.newton import NEGLIGIBLE
+from markovbn.longrun.solvers.splitting import Splitting, between_flips, quickest_splitting
 
 if TYPE_CHECKING:
-    from markovbn.longrun.solvers.splitting import Splitting
+    from scipy.sparse import csr_array
 
 METHODS = ("auto", "elimination", "iteration", "eigs")
-# The most states, and entries of their rows of K, for which elimination is: quicker than one
-# iterative solve; quicker than several; quicker than a hard one; and still possible.
+# The most states, and entries of their rows of K, for which elimination is taken to be: quicker
+# than one iterative solve; quicker than several; quicker than a hard one; and still possible.
+# Round numbers; results do not depend on them.
 _QUICK, _WORTHWHILE = (256, 1 << 20), (1024, 1 << 23)
 _RESCUE, _POSSIBLE = (2048, 1 << 26), (8192, 1 << 33)
+# The layered graph of this many nodes takes 8 GB. Its solver's rounding alone is counted as about
+# the second number, so it is not tried for a smaller tolerance.
 _MOST_LAYERED_NODES, _LEAST_LAYERED_ERROR = 19, 2e-12
+# Below this probability of a flip, that of two flips underflows.
 _LEAST_RATE = 1e-150
+# What underflow can take from an entry of M, which is a sum over up to 2^28 states: 2^28 × 5e-324.
+_LOST = 1e-315
+# ARPACK's vectors and restarts, as round numbers. It needs two more rows than eigenvalues.
+_ARPACK_BASIS, _ARPACK_RESTARTS, _PADDING = 30, 300, 2
 
-# From the classes and the source, a solution and its largest relative error.
-Attempt = Callable[[Indices, Floats | None], tuple[Floats, float]]
+# From the classes and the source, a solution and its largest relative error; None if it fails.
+_Method = Callable[[Indices, Floats | None], tuple[Floats, float] | None]
 
 
 class EliminationTooLargeError(TooLargeError):
     """A chain too large for the elimination that was asked for, which iteration may solve."""
 
 
-class UnderflowError(ConvergenceError):
-    """Switching that is too rare for floating-point numbers."""
-
-    def __init__(self, *args: object) -> None:
-        super().__init__(
-            "at this q, some states are left so rarely that floating-point numbers "
-            "cannot hold the result",
-            advice="Use a larger q, or stationary_limit.",
-        )
-
-
 class Solver:
     """Solves on `noisy`, each to a relative error of `tol` in every entry, or raises.
+
+    Parameters
+    ----------
+    noisy, tol
+    method : str
+        One of `METHODS`. With "iteration", elimination is never tried.
+    solves : int
+        How many solves are to come. Elimination serves them all with one factorisation.
+    share : float
+        The part of `tol` that an iteration aims at, which leaves the rest to the caller.
 
     Attributes
     ----------
@@ -71,32 +82,32 @@ class Solver:
     def __init__(
         self, noisy: NoisyChain, tol: float, method: str, *, solves: int = 1, share: float = 1
     ) -> None:
-        """`solves` is how many are to come, and `share` the part of `tol` that they may use."""
         if noisy.rate < _LEAST_RATE:
-            raise UnderflowError
+            raise _underflow()
         if method == "elimination" and not fits(noisy, _POSSIBLE):
             raise EliminationTooLargeError(
                 f"elimination over {noisy.size:,} states of a network with "
                 f"{len(noisy.noise.q)} nodes would take too long",
                 advice='Use method="iteration".',
             )
-        if method == "eigs" and noisy.stop is not None:
-            method = "auto"
-        if method == "auto" and (is_forced("iteration") or is_forced("aggregation")):
-            method = "iteration"
-        if method == "auto" and fits(noisy, _QUICK if solves == 1 else _WORTHWHILE):
-            method = "elimination"
+        self._confirm = method == "eigs"
+        if method in ("auto", "eigs"):
+            if is_forced("iteration") or is_forced("aggregation"):
+                method = "iteration"
+            elif fits(noisy, _QUICK if solves == 1 else _WORTHWHILE):
+                method = "elimination"
         self.noisy, self.tol, self.method, self.error = noisy, tol, method, 0.0
-        if method == "eigs" and fits(noisy, _QUICK):
-            self.method = "elimination"
-        self._asked, self._goal = method, 0.9 * share * tol
+        self._may_eliminate, self._goal = method != "iteration", 0.9 * share * tol
 
     def stationary(self, classes: Indices) -> Floats:
-        """The stationary distribution of each closed class; `classes` is -1 outside them."""
-        if self._asked != "eigs":
-            return self._solve(classes, None)
+        """The stationary distribution of each closed class; `classes` is -1 outside them.
 
-        found = _normalised(dominant_eigenvector(self.noisy, classes >= 0), classes)
+        The eigensolver has no error estimate, and its smallest entries are noise. So where it was
+        asked for, the chain is solved as usual too, and that solution is returned if they agree.
+        """
+        if not self._confirm:
+            return self._solve(classes, None)
+        found = _normalised(_dominant_eigenvector(self.noisy, classes >= 0), classes)
         checked = self._solve(classes, None)
         distance = float(sum_by(classes + 1, np.abs(found - checked), classes.max() + 2).max())
         if not distance <= self.tol:
@@ -108,20 +119,29 @@ class Solver:
         self.method = "eigs"
         return checked
 
-    def occupancy(self, source: Floats) -> Floats:
-        """Σ source M^t over t ≥ 0, for a non-negative source in a chain that is sure to stop."""
-        return self._solve(np.zeros(len(source), np.int32), source) if source.any() else source
-
     def visits(self, start: Floats) -> Floats:
-        """The expected visits to each state, up to and with the first one in the stop set."""
-        return self.noisy.visits(start, self.occupancy(self.noisy.enter(start)))
+        """The expected visits to each state, up to and with the first one in the stop set.
+
+        `start` and the result are full vectors, and the chain must be sure to stop. The result is
+        Σ start P^t over t ≥ 0, where the terms after the first come from one solve with M.
+        """
+        mass = self.noisy.enter(start)
+        if mass.any():
+            mass = self._solve(np.zeros(len(mass), np.int32), mass)
+        return start + self.noisy.leave(mass)
 
     def _solve(self, classes: Indices, source: Floats | None) -> Floats:
+        """The first solution that is within the tolerance.
+
+        Without a `source`, it is the stationary distribution of each of `classes`. If no method
+        succeeds, the error names the likeliest remedy: a larger `tol` if one came close, a larger q
+        if one ran out of floating-point range, and else a smaller or less stiff chain.
+        """
         least, underflow = np.inf, False
-        for method, attempt in self._attempts():
-            self.method = method
+        for name, attempt in self._attempts():
+            self.method = name
             try:
-                solution, error = attempt(classes, source)
+                solution, error = attempt(classes, source) or (np.zeros(0), np.inf)
             except OutOfRangeError:
                 underflow = True
                 continue
@@ -136,64 +156,107 @@ class Solver:
                 advice="Raise tol.",
             )
         if underflow:
-            raise UnderflowError
+            raise _underflow()
         raise ConvergenceError(
             f"{self.method} reached no usable accuracy: the chain has slow modes that "
             "it cannot find",
             advice="Fix some nodes, or bring the smallest rates and q closer to the others.",
         )
 
-    def _attempts(self) -> Iterator[tuple[str, Attempt]]:
-        """The methods to try in turn, quickest first."""
-        noisy, free = self.noisy, self._asked != "iteration"
-        if self.method != "elimination":
-            splitting = None
-            if not noisy.transition.cheap_resolvent:
-                from markovbn.longrun.solvers.splitting import splitting_of
+    def _attempts(self) -> list[tuple[str, _Method]]:
+        """The methods to try in turn. Once elimination has been needed, it serves every solve.
 
-                splitting = splitting_of(noisy)
-            small = free and fits(noisy, _RESCUE)
-            layered = noisy.layered and len(noisy.noise.q) <= _MOST_LAYERED_NODES
-            layered &= self.tol >= _LEAST_LAYERED_ERROR
-            effort = BRIEF if small or layered else THOROUGH
-            first = Effort(0, 0) if layered and is_forced("aggregation") else effort
-            yield "iteration", partial(self._iterate, splitting, first)
-            if layered and not small:
-                yield "aggregation", self._aggregate
-            if not (free and fits(noisy, _POSSIBLE)) and (splitting or effort is BRIEF):
-                yield "iteration", partial(self._iterate, None, THOROUGH)
-        if free and fits(noisy, _POSSIBLE):
-            yield "elimination", self._eliminate
-
-    def _eliminate(self, classes: Indices, source: Floats | None) -> tuple[Floats, float]:
-        noisy = self.noisy
-        solved = eliminate_classes(noisy, classes) if source is None else self._factor.left(source)
-        return solved, 8 * EPS * (len(noisy.noise.q) + noisy.size)
+        The first iteration is brief if aggregation or a small elimination can take over from it.
+        Where elimination is not possible, the last resort is a long iteration between the flips.
+        """
+        if self.method == "elimination":
+            return [("elimination", self._eliminate)]
+        noisy, splitting = self.noisy, quickest_splitting(self.noisy)
+        dense = self._may_eliminate and fits(noisy, _POSSIBLE)
+        small = dense and fits(noisy, _RESCUE)
+        layered = not small and noisy.mixture is None and len(noisy.noise.q) <= _MOST_LAYERED_NODES
+        layered &= self.tol >= _LEAST_LAYERED_ERROR
+        effort = BRIEF if small or layered else THOROUGH
+        attempts: list[tuple[str, _Method]] = []
+        if not (layered and is_forced("aggregation")):
+            attempts.append(("iteration", partial(self._iterate, splitting, effort)))
+        if layered:
+            attempts.append(("aggregation", self._aggregate))
+        if dense:
+            attempts.append(("elimination", self._eliminate))
+        elif (splitting, effort) != (between_flips, THOROUGH):
+            attempts.append(("iteration", partial(self._iterate, between_flips, THOROUGH)))
+        return attempts
 
     def _iterate(
-        self, splitting: Splitting | None, effort: Effort, classes: Indices, source: Floats | None
+        self, splitting: Splitting, effort: Effort, classes: Indices, source: Floats | None
     ) -> tuple[Floats, float]:
-        if splitting is None:
-            return iterate(self.noisy, None, classes, source, self._goal, effort)
-        weighted, error = iterate(self.noisy, splitting, classes, None, self._goal / 2, effort)
-        return _normalised(weighted / splitting.rate, classes), 2 * error
+        """Iterate on the jump chain of `splitting`, and undo its weighting of the states."""
+        noisy, task = self.noisy, f"iterating over {self.noisy.size:,} states"
+        n_bytes = LEAST_BYTES * noisy.size + noisy.transition.nbytes
+        noisy.transition.require(n_bytes, task, LEAST_NANOSECONDS * noisy.size)
+        jumps = splitting(noisy)
+        with noisy.counting() as counted:
+            jumps = jumps._replace(left=counted(jumps.left), right=counted(jumps.right))
+            if splitting is between_flips:
+                return iterate(noisy, jumps, classes, source, self._goal, effort)
+            # Dividing by the sum can double the relative error.
+            weighted, error = iterate(noisy, jumps, classes, None, self._goal / 2, effort)
+        return _normalised(weighted / jumps.rate, classes), 2 * error
 
-    def _aggregate(self, classes: Indices, source: Floats | None) -> tuple[Floats, float]:
-        from markovbn.longrun.solvers.multilevel import solve_layered
+    def _aggregate(self, classes: Indices, source: Floats | None) -> tuple[Floats, float] | None:
+        """Solve the layered graph, whose masses on the states are in proportion to those of M."""
+        from markovbn.linalg.blocks import BlockSolver, class_masses
 
-        with suppress(ConvergenceError, TooLargeError):
-            mass, error = solve_layered(self.noisy, source)
-            return _normalised(mass, classes) if source is None else mass, error
-        return np.zeros(0), np.inf
+        def solve() -> tuple[Floats, float]:
+            graph, states = _layered_graph(self.noisy), self.noisy.states
+            masses = np.zeros(graph.shape[0])
+            if source is not None:
+                masses[states] = source
+                masses, error = BlockSolver(graph).solve(masses, left=True)
+                return masses[states], error
+            order, offsets = _by_class(closed_classes(graph))
+            masses[order], error = class_masses(graph[order][:, order], offsets, NEGLIGIBLE)
+            return _normalised(masses[states], classes), error
+
+        return if_in_reach(solve)
+
+    def _eliminate(self, classes: Indices, source: Floats | None) -> tuple[Floats, float]:
+        """GTH on the dense matrix. Its error is a few roundings for each node and each state."""
+        noisy = self.noisy
+        error = 8 * EPS * (len(noisy.noise.q) + noisy.size)
+        if source is not None:
+            return self._factor.left(source), error
+        matrix, mass = noisy.matrix(), np.zeros(noisy.size)
+        # Some states of a closed class are reached only from outside it, and get the mass 0. One on
+        # an attractor always has mass, so it comes first.
+        order, offsets = _by_class(classes, noisy.on_attractors(-1.0))
+        for members in np.split(order, offsets[1:-1]):
+            mass[members] = gth_stationary(matrix[members][:, members], _LOST, NEGLIGIBLE)
+        return mass, error
 
     @cached_property
     def _factor(self) -> DenseFactor:
-        return DenseFactor(self.noisy.matrix(), self.noisy.exits())
+        return DenseFactor(self.noisy.matrix(), self.noisy.flips_lost() + self.noisy.updates_lost())
 
 
 def fits(noisy: NoisyChain, limit: tuple[int, int]) -> bool:
     """Whether the dense matrix is within a limit on its states and on the work to build it."""
     return noisy.size <= limit[0] and noisy.size * noisy.transition.chain.size <= limit[1]
+
+
+def _underflow() -> ConvergenceError:
+    return ConvergenceError(
+        "at this q, some states are left so rarely that floating-point numbers "
+        "cannot hold the result",
+        advice="Use a larger q, or stationary_limit.",
+    )
+
+
+def _by_class(classes: Indices, *keys: Floats) -> tuple[Indices, Indices]:
+    """The members of the classes, sorted by class and then by any `keys`, and their offsets."""
+    order = np.lexsort((*keys, classes))[np.count_nonzero(classes < 0) :]
+    return order, np.cumsum(np.bincount(classes[order] + 1))
 
 
 def _normalised(mass: Floats, classes: Indices) -> Floats:
@@ -204,45 +267,63 @@ def _normalised(mass: Floats, classes: Indices) -> Floats:
         return mass / totals[classes + 1]
 
 
-# What underflow can take from an entry of M, which is a sum over up to 2^28 states.
-_LOST = 1e-315
+def _layered_graph(noisy: NoisyChain) -> csr_array:
+    """M as a sparse graph: the states, T's junctions, and a layer after each node's flip.
+
+    K is a product of one sparse factor for each of the m nodes that flip. Layer k holds the mass in
+    which one of the first k nodes has flipped, so M takes about 3 m 2^n edges beside those of T.
+    The solvers of `markovbn.linalg` then apply, and they need no guess of the slow modes. That
+    takes about 800 m bytes a state, and hundreds of passes. Rows that stop are empty.
+    """
+    noise, size = noisy.noise, noisy.transition.chain.size
+    bits = np.flatnonzero(noise.q[::-1])
+    noisy.transition.require(800 * (len(bits) + 1) * size, "multilevel aggregation")
+    update, states = graph_of(noisy.transition.chain).tocoo(), np.arange(size)
+    layers = [states + update.shape[0] + k * size for k in range(len(bits))]
+    # The last layer has all its flips. It awaits the update, or else is the states themselves.
+    after = noise.convention == "after"
+    updating = layers[-1] = layers[-1] if after else states
+    moving = noise.active * (1 if after else noise.alpha)
+    rows = np.append(updating, np.arange(size, update.shape[0]))
+    # Each entry has the sources, the targets and the probabilities of some edges.
+    edges = [
+        (rows[update.row], update.col, update.data * np.where(update.row < size, moving, 1)),
+        (updating, states, moving * noise.idle),
+        (states, updating, noise.alpha * after),
+    ]
+    unflipped = 1.0
+    for k, (bit, q) in enumerate(zip(bits, noise.q[::-1][bits], strict=True)):
+        flipped = layers[k][states ^ 1 << bit]
+        edges.append((states, flipped, unflipped * q))
+        if k:
+            edges += [(layers[k - 1], layers[k], 1 - q), (layers[k - 1], flipped, q)]
+        unflipped *= 1 - q
+    columns = zip(*(np.broadcast_arrays(*some) for some in edges), strict=True)
+    sources, targets, odds = map(np.concatenate, columns)
+    stopped = np.zeros(update.shape[0] + (len(bits) - (not after)) * size, bool)
+    stopped[updating] = False if noisy.stop is None else noisy.stop
+    return absorbing_at(graph_of_edges(sources, targets, len(stopped), odds), stopped)
 
 
-def eliminate_classes(noisy: NoisyChain, classes: Indices) -> Floats:
-    """The stationary distribution of each closed class; `classes` is -1 outside them."""
-    matrix, mass, transition = noisy.matrix(), np.zeros(len(classes)), noisy.transition
-    # Some states of a closed class are reached only from outside it, and get the mass 0. One on
-    # an attractor always has mass, so it comes first.
-    on_attractor = np.zeros(len(transition.states))
-    on_attractor[transition.recurrent] = 1
-    order = np.lexsort((-noisy.from_image(on_attractor), classes))[np.count_nonzero(classes < 0) :]
-    for members in np.split(order, np.cumsum(np.bincount(classes[order]))[:-1]):
-        mass[members] = gth_stationary(matrix[members][:, members], _LOST, NEGLIGIBLE)
-    return mass
+def _dominant_eigenvector(noisy: NoisyChain, recurrent: Mask) -> Floats:
+    """A left eigenvector of M for the eigenvalue 1, from a start on the `recurrent` states.
 
-
-_BASIS, _RESTARTS = 30, 300
-# ARPACK needs room for more vectors than it is asked for.
-_PADDING = 2
-
-
-def dominant_eigenvector(noisy: NoisyChain, recurrent: Mask) -> Floats:
-    """A left eigenvector of M for the eigenvalue 1, from a start on the `recurrent` states."""
+    This is ARPACK's Arnoldi iteration. Its error is about a rounding error divided by M's spectral
+    gap, which falls as a power of q. It takes from dozens to thousands of products.
+    """
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     size = noisy.size
-    noisy.transition.require(8 * (2 * _BASIS + 8) * size + noisy.transition.nbytes, "eigs")
-    with checkpoints("products") as advance:
+    noisy.transition.require(8 * (2 * _ARPACK_BASIS + 8) * size + noisy.transition.nbytes, "eigs")
 
-        def product(mass: Floats) -> Floats:
-            advance(1)
-            noisy.products += 1
-            return np.pad(noisy.step(mass.ravel()[:size] * recurrent), (0, _PADDING))
+    def step(mass: Floats) -> Floats:
+        return np.pad(noisy.step(mass.ravel()[:size] * recurrent), (0, _PADDING))
 
-        operator = LinearOperator((size + _PADDING,) * 2, product, dtype=np.float64)
-        start, basis = np.pad(1.0 * recurrent, (0, _PADDING)), min(_BASIS, size + _PADDING)
+    with noisy.counting() as counted:
+        operator = LinearOperator((size + _PADDING,) * 2, counted(step), dtype=np.float64)
+        start, basis = np.pad(1.0 * recurrent, (0, _PADDING)), min(_ARPACK_BASIS, size + _PADDING)
         try:
-            vector = eigs(operator, 1, which="LR", v0=start, ncv=basis, maxiter=_RESTARTS)[1]
+            vector = eigs(operator, 1, which="LR", v0=start, ncv=basis, maxiter=_ARPACK_RESTARTS)[1]
         except ArpackError:
             raise ConvergenceError(
                 "eigs did not converge: q is too small for it", advice='Use method="auto".'

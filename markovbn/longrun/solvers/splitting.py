@@ -1,132 +1,142 @@
-"""Splittings of a stochastic chain whose products take one pass over its graph.
+"""Splittings of the noisy chain, each of which gives a *jump chain* for the iteration to work on.
 
-An exact solve with I - α T takes hundreds of passes inside a large strong component. Here less of
-T is solved for, and the rest counts as a jump, like a flip. The iteration then settles the
-components and the noise together. It fails, and says so, if a component mixes too slowly.
+Write M = S + J, where the steps S are cheap to solve for, and call the others jumps. The chain
+G = J (I - S)⁻¹ leads from one jump to the next. Weighted by each state's rate of jumping, M's
+stationary distribution is that of G. But G lacks the long waits between jumps, so far fewer of its
+products are needed.
+
+The best S is all of α T, which leaves only the flips as jumps. For a deterministic T that costs one
+sweep. Inside a large strong component of a stochastic T it costs hundreds, so the other splittings
+solve for less of T. The iteration then settles the components and the noise together. It fails, and
+says so, if a component mixes too slowly.
 """
 
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import diags_array, tril, triu
 
 from markovbn._runtime.types import Floats
 from markovbn.chain.base import graph_of
-from markovbn.linalg.blocks import BlockSolver
-from markovbn.linalg.kernels import add_product
-from markovbn.linalg.sparse import narrowed
-from markovbn.longrun.kernels import pull_back, push_forward
+from markovbn.chain.butterfly import flip_some
+from markovbn.linalg.sparse import Product, edge_sources, narrowed, without_edges
+from markovbn.longrun.kernels import ordered_sweep
 from markovbn.longrun.operators.noisy import NoisyChain
-from markovbn.longrun.solvers.aggregation import FEW_BASINS
+from markovbn.longrun.operators.transition import StochasticTransition
 
-_BYTES_PER_EDGE = 60
-# With flips in fewer of the steps than this, leaving an attractor is a slow mode.
+# Up to this many basins each is a group of its own, at the cost of one product; up to the second
+# number if nothing of T is solved for. Round numbers; results do not depend on them.
+_FEW_BASINS, _MOST_SEPARATE_BASINS = 8, 64
+# With flips in fewer of the steps than this round number, leaving an attractor is a slow mode.
 _RARE = 0.1
-_MOST_SEPARATE_BASINS = 64
 
 
-class Splitting(ABC):
-    """A jump chain G of `noisy`, which does not stop.
+class JumpChain(NamedTuple):
+    """G, as the maps x ↦ x G and v ↦ G v.
 
     Attributes
     ----------
+    left, right : callable
     rate : float or ndarray of shape (size,)
-        The probability that a step from each state is a jump. G's stationary distribution is that
-        of `noisy`, weighted by it.
+        Each state's rate of jumping, up to a common factor.
     separate_basins : int
-        Up to this many basins, each needs a group of its own.
+        Up to this many basins, each gets a group of its own.
     """
 
+    left: Product
+    right: Product
     rate: Floats | float = 1.0
-    separate_basins = FEW_BASINS
-
-    def __init__(self, noisy: NoisyChain) -> None:
-        self._noisy = noisy
-
-    @abstractmethod
-    def jump(self, mass: Floats) -> Floats:
-        """``mass @ G``."""
-
-    @abstractmethod
-    def jump_back(self, values: Floats) -> Floats:
-        """``G @ values``."""
+    separate_basins: int = _FEW_BASINS
 
 
-def splitting_of(noisy: NoisyChain) -> Splitting | None:
-    """The splitting that suits `noisy`; None if the exact solve with I - α T does."""
-    if noisy.stop is not None:
-        return None
-    if graph_of(noisy.transition.chain).shape[0] == noisy.size:
-        return GaussSeidel(noisy)
+Splitting = Callable[[NoisyChain], JumpChain]
+
+
+def quickest_splitting(noisy: NoisyChain) -> Splitting:
+    """The splitting that is likely to solve `noisy` soonest."""
+    transition = noisy.transition
+    if noisy.stop is not None or not isinstance(transition, StochasticTransition):
+        return between_flips
+    if graph_of(transition.chain).shape[0] == noisy.size:
+        return gauss_seidel
     # With junctions, a state has so many successors that no order puts them all ahead of it.
-    separate = noisy.transition.n_attractors <= _MOST_SEPARATE_BASINS
-    return PowerSteps(noisy) if separate or noisy.rate >= _RARE else None
+    separate = transition.n_attractors <= _MOST_SEPARATE_BASINS
+    return every_step if separate or noisy.rate >= _RARE else between_flips
 
 
-class PowerSteps(Splitting):
-    """Every step is a jump: G = M."""
+def between_flips(noisy: NoisyChain) -> JumpChain:
+    """The flips are the jumps: G = N (I - α T)⁻¹. Only this splitting suits a chain that stops."""
+    return JumpChain(
+        # Scaled so that nothing on the way is smaller than the result, and underflows before it.
+        lambda mass: noisy.resolve_left(noisy.flips_left(mass / noisy.rate)) * noisy.rate,
+        lambda values: noisy.flips_right(noisy.resolve_right(values)),
+    )
 
-    separate_basins = _MOST_SEPARATE_BASINS
 
-    def jump(self, mass: Floats) -> Floats:
-        self._noisy.products += 1
-        return self._noisy.step(mass)
+def every_step(noisy: NoisyChain) -> JumpChain:
+    """Every step of a stochastic chain is a jump: G = M."""
 
-    def jump_back(self, values: Floats) -> Floats:
-        noisy = self._noisy
-        noisy.products += 1
+    def right(values: Floats) -> Floats:
         updated = noisy.noise.with_idle(noisy.transition.spread(values), values)
-        return noisy.alpha * updated + noisy.flips.right(values)
+        return noisy.alpha * updated + noisy.flips_right(values)
+
+    return JumpChain(noisy.step, right, separate_basins=_MOST_SEPARATE_BASINS)
 
 
-class GaussSeidel(Splitting):
-    """The states are put in an order that most transitions follow, and the others are jumps."""
+def gauss_seidel(noisy: NoisyChain) -> JumpChain:
+    """The states are put in an order that most transitions follow, and the others are jumps.
 
-    def __init__(self, noisy: NoisyChain) -> None:
-        super().__init__(noisy)
-        transition, self._moving = noisy.transition, noisy.alpha * noisy.noise.active
-        graph = graph_of(transition.chain)
-        transition.require(_BYTES_PER_EDGE * graph.nnz, "ordering the transitions")
-        order, starts, block, _, closed = BlockSolver(graph).blocks
-        self._order, self._place = order, np.argsort(order)
-        graph = graph[order]
-        graph.indices, graph.has_sorted_indices = self._place[graph.indices].astype(np.int32), False
-        # Attractors that share a group would each be a slow mode, so they are solved exactly.
-        shared = transition.n_attractors > FEW_BASINS and noisy.rate < _RARE
-        self._exact = (shared & closed & (np.diff(starts) > 1))[block[order]]
-        inner = narrowed(graph[self._exact][:, self._exact])
-        self._inner = BlockSolver(inner) if inner.nnz else None
-        moves = diags_array(self._moving * ~self._exact) @ graph
-        self._backward = narrowed(tril(moves, -1, "csr"))
-        forward = narrowed(triu(moves, 1, "csr"))
-        self._rate = noisy.rate + self._backward.sum(axis=1)
-        pivots = np.where(self._exact, 1.0, self._rate + forward.sum(axis=1))
-        self._triangle = forward.indptr, forward.indices, forward.data, pivots
-        self.rate = self._rate[self._place]
+    I - S is then triangular. In a left product each state sums what comes to it: by a flip, from a
+    state ahead by a jump, and from a state behind whose mass the sweep has just found. All three
+    come along the same edges, so the product is a single pass over them.
 
-    def jump(self, mass: Floats) -> Floats:
-        self._noisy.products += 1
-        mass, backward, sums = mass / self.rate, self._backward, np.zeros((len(mass), 2))
-        sums[:, 0] = self._noisy.flips.left(mass)[self._order]
-        add_product(backward.indptr, backward.indices, backward.data, mass[self._order], sums)
-        arrivals = push_forward(*self._triangle, sums)
-        self._settle(arrivals, left=True)
-        return arrivals[self._place] * self.rate
+    Attractors that share a group would each be a slow mode, so those are solved exactly.
+    """
+    from markovbn.linalg.blocks import BlockSolver
 
-    def jump_back(self, values: Floats) -> Floats:
-        self._noisy.products += 1
-        values = values[self._order] * self._rate
-        self._settle(values, left=False)
-        pull_back(*self._triangle, values)
-        flipped = self._noisy.flips.right(values[self._place])
-        return (flipped + (self._backward @ values)[self._place]) / self.rate
+    transition, noise = noisy.transition, noisy.noise
+    graph = graph_of(transition.chain)
+    transition.require(60 * graph.nnz, "ordering the transitions")
+    order, starts, block, _, closed = BlockSolver(graph).blocks
+    # Between here and the results, states are numbered in that order, which suits the cache.
+    order, place = order.astype(np.intp), np.argsort(order)
+    graph = graph[order]
+    graph.indices, graph.has_sorted_indices = place[graph.indices].astype(np.int32), False
+    shared = transition.n_attractors > _FEW_BASINS and noisy.rate < _RARE
+    exact = (shared & closed & (np.diff(starts) > 1))[block[order]]
+    inner = BlockSolver(narrowed(graph[exact][:, exact])) if exact.any() else None
+    # The probability that a step is an update, and the same for the states that the sweep solves.
+    alpha = noisy.alpha * noise.active
+    moving = np.where(exact, 0.0, alpha)
+    incoming, ahead = narrowed(graph.T.tocsr()), graph.indices - edge_sources(graph)
+    backward = without_edges(graph.copy(), ahead >= 0)
+    forward = without_edges(graph, (ahead <= 0) | exact[edge_sources(graph)])
+    rate = noisy.rate + moving * backward.sum(axis=1)
+    pivots = np.where(exact, 1.0, rate + moving * forward.sum(axis=1))
+    own_rate = rate[place]
 
-    def _settle(self, vector: Floats, left: bool) -> None:
-        """Solve with I - α T on the attractors that are solved exactly, in place."""
-        if self._inner is not None:
-            noisy = self._noisy
-            solved, error = self._inner.solve(vector[self._exact], left, noisy.rate / self._moving)
-            vector[self._exact] = solved / self._moving
-            noisy.transition.error = max(noisy.transition.error, error)
+    def settle(vector: Floats, left: bool) -> None:
+        if inner is not None:
+            solved = inner.solve(vector[exact] / alpha, left, noisy.rate / alpha)
+            vector[exact] = transition.noted(*solved)
+
+    def left(mass: Floats) -> Floats:
+        mass = mass / own_rate
+        x, updating = flip_some(mass, noise)[order], np.zeros(len(mass))
+        if noise.convention == "after":
+            x, updating = noise.active * noise.idle * x, noise.active * x
+        work = x, updating, updating + moving * mass[order]
+        ordered_sweep(
+            (incoming.indptr, incoming.indices, incoming.data), True, pivots, moving, work
+        )
+        settle(x, left=True)
+        return x[place] * own_rate
+
+    def right(values: Floats) -> Floats:
+        v = values[order] * rate
+        settle(v, left=False)
+        work = v, np.where(exact, alpha * v, 0.0), np.zeros(len(v))
+        ordered_sweep((forward.indptr, forward.indices, forward.data), False, pivots, moving, work)
+        return (noisy.flips_right(v[place]) + (moving * (backward @ v))[place]) / own_rate
+
+    return JumpChain(left, right, own_rate)

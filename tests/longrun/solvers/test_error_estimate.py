@@ -8,12 +8,12 @@ from markovbn.chain.noise import Noise
 from markovbn.chain.schemes import as_chain
 from markovbn.ensembles import nk_network
 from markovbn.linalg.krylov import gmres
-from markovbn.longrun.operators import transition_operator
-from markovbn.longrun.operators.conventions import noisy_chain
+from markovbn.longrun.operators.noisy import noisy_chain
+from markovbn.longrun.operators.transition import transition_operator
 from markovbn.longrun.solvers import iterative
-from markovbn.longrun.solvers.aggregation import Aggregation
 from markovbn.longrun.solvers.methods import Solver
-from markovbn.longrun.solvers.newton import Newton
+from markovbn.longrun.solvers.newton import Aggregation, Newton
+from markovbn.longrun.solvers.splitting import JumpChain, between_flips, gauss_seidel
 from tests.longrun import truth
 from tests.random_chains import mixture
 from tests.strategies import forcing
@@ -63,7 +63,7 @@ def test_a_slow_node_that_a_short_probe_passes_by():
 def newton_on(matrix, start, rows=120):
     size = len(matrix)
     one_group = Aggregation(np.zeros(size, np.int32), np.array([0, 1]), np.ones((size, 2)), None)
-    return Newton(lambda x: x @ matrix, one_group, start, None, np.empty((rows, size)))
+    return Newton(lambda x: x @ matrix, one_group, start, np.empty((rows, size)))
 
 
 def two_halves(weights, coupling):
@@ -92,7 +92,7 @@ def test_a_mode_that_is_almost_orthogonal_to_the_probe(share, coupling):
     assert (error == np.inf) == (coupling < 1e-9)
 
 
-@pytest.mark.parametrize("rows", [10, 120])
+@pytest.mark.parametrize("rows", [10, 20, 120])
 def test_the_gain_covers_the_norm_where_no_eigenvalue_shows_it(rows):
     """A queue that restarts from its end, or at random. Errors add up along it."""
     matrix = 0.9 * np.eye(100, k=1)
@@ -103,6 +103,66 @@ def test_the_gain_covers_the_norm_where_no_eigenvalue_shows_it(rows):
     newton = newton_on(matrix, pi, rows)
     assert newton.error() >= 4 * np.finfo(float).eps * newton.gain
     assert norm <= newton.gain
+
+
+def test_the_gain_counts_every_restart():
+    """One cycle has two time scales here, so it alone would give at most five times the largest."""
+    matrix = two_halves(np.ones(60), 0.1)
+    newton = newton_on(matrix, truth.irreducible(matrix), rows=2)
+    newton.error()
+    assert 10 * newton.likely_gain < newton.gain < np.inf
+
+
+def test_the_gain_is_measured_again_once_the_masses_have_moved():
+    matrix, probed = two_halves(np.ones(60), 1e-6), []
+    pi = truth.irreducible(matrix)
+
+    class Watched(Newton):
+        def error(self):
+            probed.append(truth.relative_error(self.mass, pi))
+            return super().error()
+
+    one_group = Aggregation(np.zeros(60, np.int32), np.array([0, 1]), np.ones((60, 2)), None)
+    start = pi * np.repeat([3, 1], 30)
+    Watched(lambda x: x @ matrix, one_group, start, np.empty((120, 60))).solve(1e-6)
+    assert probed[0] > 0.3 > 0.1 > probed[-1]
+
+
+def stopped_chain():
+    net, q, _ = stiff(3, 6)
+    return noisy_chain(
+        transition_operator(as_chain(net)), Noise(q, "instead"), np.arange(64) % 2 == 0
+    )
+
+
+def test_a_solver_reports_its_worst_solve():
+    starts, errors = [np.ones(64), np.eye(64)[1]], []
+    for order in (starts[:1], starts[1:], starts, starts[::-1]):
+        solver = Solver(stopped_chain(), 1e-3, "iteration")
+        for start in order:
+            solver.visits(start)
+        errors.append(solver.error)
+    assert 0 < min(errors[:2]) < max(errors[:2]) == errors[2] == errors[3]
+
+
+def test_visits_to_a_tolerance_below_rounding_are_refused():
+    with pytest.raises(mb.ConvergenceError, match=r"error of .* Raise tol"):
+        Solver(stopped_chain(), 1e-15, "auto").visits(np.ones(64))
+
+
+@pytest.mark.parametrize("convention", ["after", "instead"])
+@pytest.mark.parametrize("idle", [0, 0.7])
+@pytest.mark.parametrize("inputs", ["a", "abcd"])
+def test_the_ordered_jump_chain_is_stochastic_and_keeps_pi(inputs, idle, convention):
+    """With four inputs, the attractors are so many that each is solved exactly."""
+    net = truth.lines(*(f"{x}, {x}" for x in inputs), *truth.loop(3, odd=True), "x, l0 & a")
+    noise = Noise(np.linspace(1e-4, 1e-2, len(net.nodes)), convention, idle)
+    noisy = noisy_chain(transition_operator(as_chain(net, "asynchronous")), noise)
+    jumps, (mass, values) = gauss_seidel(noisy), np.random.default_rng(0).random((2, noisy.size))
+    weighted = truth.irreducible(noisy.matrix()) * jumps.rate
+    np.testing.assert_allclose(jumps.left(weighted), weighted, rtol=1e-12)
+    np.testing.assert_allclose(jumps.right(np.ones(noisy.size)), 1, rtol=1e-12)
+    assert jumps.left(mass) @ values == pytest.approx(mass @ jumps.right(values), rel=1e-12)
 
 
 def test_the_gain_covers_growth_with_no_eigenvalue_behind_it():
@@ -172,15 +232,15 @@ def test_the_errors_of_inner_solves_count_with_the_gain(one_group, never_refined
     net = truth.lines("a, a & b | !a & !b", "b, 1", "c, b")
     noise = Noise(np.array([1e-4, 1e-5, 0.1]), "instead")
     noisy = noisy_chain(transition_operator(as_chain(net)), noise)
-    exact, classes = noisy.jump, np.zeros(8, np.int32)
+    exact, classes = between_flips(noisy), np.zeros(8, np.int32)
     pi = Solver(noisy, 1e-10, "elimination").stationary(classes)
 
     def biased(mass):
         noisy.transition.error = 1e-8
-        return exact(mass) * np.repeat([1 + 5e-9, 1 - 5e-9], 4)
+        return exact.left(mass) * np.repeat([1 + 5e-9, 1 - 5e-9], 4)
 
-    noisy.jump = biased
-    found, error = iterative.iterate(noisy, None, classes, None, 1e-7, iterative.BRIEF)
+    jumps = JumpChain(biased, exact.right)
+    found, error = iterative.iterate(noisy, jumps, classes, None, 1e-7, iterative.BRIEF)
     assert 1e-7 < truth.relative_error(found, pi) <= error < 1e-3
 
 

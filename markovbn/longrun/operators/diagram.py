@@ -54,7 +54,9 @@ class TransitionDiagram:
         The number of states in the image.
     """
 
-    def __init__(self, children: list[Indices], bits: list[int], tails: list[Indices], size: int):
+    def __init__(
+        self, children: list[Indices], bits: list[int], tails: list[Indices], size: int
+    ) -> None:
         self._children, self._bits, self._size = children, bits, size
         self._levels: list[kernels.Level] = []
         vertex, column = np.zeros(len(tails[0]), np.uint32), np.arange(len(tails[0]))

@@ -97,7 +97,9 @@ class NoisyChain(ABC):
     error = 0.0
     products = 0
 
-    def __init__(self, transition: TransitionOperator, noise: Noise, stop: Mask | None = None):
+    def __init__(
+        self, transition: TransitionOperator, noise: Noise, stop: Mask | None = None
+    ) -> None:
         self.transition, self.noise, self.stop = transition, noise, stop
         self.alpha, self.rate = noise.alpha, noise.rate
         after = noise.convention == "after"

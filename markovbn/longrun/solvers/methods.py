@@ -34,7 +34,6 @@ from markovbn.longrun.solvers.splitting import Splitting, between_flips, quickes
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-METHODS = ("auto", "elimination", "iteration", "eigs")
 # The most states, and entries of their rows of K, for which elimination is taken to be: quicker
 # than one iterative solve; quicker than several; quicker than a hard one; and still possible.
 # Round numbers; results do not depend on them.
@@ -54,18 +53,14 @@ _ARPACK_BASIS, _ARPACK_RESTARTS, _PADDING = 30, 300, 2
 _Method = Callable[[Indices, Floats | None], tuple[Floats, float] | None]
 
 
-class EliminationTooLargeError(TooLargeError):
-    """A chain too large for the elimination that was asked for, which iteration may solve."""
-
-
 class Solver:
     """Solves on `noisy`, each to a relative error of `tol` in every entry, or raises.
 
     Parameters
     ----------
     noisy, tol
-    method : str
-        One of `METHODS`. With "iteration", elimination is never tried.
+    method : {"auto", "elimination", "iteration", "eigs"}
+        With "iteration", elimination is never tried.
     solves : int
         How many solves are to come. Elimination serves them all with one factorisation.
     share : float
@@ -74,7 +69,7 @@ class Solver:
     Attributes
     ----------
     method : str
-        The method of the last solve: one of `METHODS` other than "auto", or "aggregation".
+        The method of the last solve: "elimination", "iteration", "aggregation" or "eigs".
     error : float
         The largest relative error so far.
     """
@@ -85,7 +80,7 @@ class Solver:
         if noisy.rate < _LEAST_RATE:
             raise _underflow()
         if method == "elimination" and not fits(noisy, _POSSIBLE):
-            raise EliminationTooLargeError(
+            raise TooLargeError(
                 f"elimination over {noisy.size:,} states of a network with "
                 f"{len(noisy.noise.q)} nodes would take too long",
                 advice='Use method="iteration".',

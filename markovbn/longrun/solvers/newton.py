@@ -60,7 +60,9 @@ class Aggregation:
         The mass that enters each state from outside. Without it, each class gets the mass 1.
     """
 
-    def __init__(self, group: Indices, offsets: Indices, table: Floats, source: Floats | None):
+    def __init__(
+        self, group: Indices, offsets: Indices, table: Floats, source: Floats | None
+    ) -> None:
         self.group, self._offsets, self._table = group, offsets, table
         self.source = 0.0 if source is None else source
         self.nbytes = table.nbytes
@@ -132,7 +134,9 @@ class Newton:
     gain = likely_gain = np.inf
     slow_mode: Floats
 
-    def __init__(self, jump: Product, aggregation: Aggregation, start: Floats, basis: Floats):
+    def __init__(
+        self, jump: Product, aggregation: Aggregation, start: Floats, basis: Floats
+    ) -> None:
         self._jump, self._aggregation, self._basis = jump, aggregation, basis
         self._move_to(start)
 

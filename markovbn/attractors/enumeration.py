@@ -37,7 +37,7 @@ from markovbn.attractors.result import Basins, Workings
 from markovbn.chain.image import ONCE_EACH, counted_image
 from markovbn.chain.kernels import States
 from markovbn.chain.schemes.synchronous import ADVICE, MAX_NODES, SynchronousChain
-from markovbn.chain.start import CheckedStart, read_start, support, support_size  # noqa: F401
+from markovbn.chain.start import CheckedStart, support, support_size
 from markovbn.errors import TooLargeError
 from markovbn.network.network import Network, regulators_of, rules_of
 from markovbn.network.states import bits_to_index, indices_of, packed, to_rows, to_words

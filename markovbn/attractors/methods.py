@@ -33,19 +33,13 @@ from markovbn._runtime.limits import (
     time_budget,
 )
 from markovbn._runtime.parallel import thread_count
-from markovbn.attractors.enumeration import (
-    CheckedStart,
-    basins_from_start,
-    enumerate_basins,
-    read_start,
-    support_size,
-)
+from markovbn.attractors.enumeration import basins_from_start, enumerate_basins
 from markovbn.attractors.result import Basins, answering, workings_of
 from markovbn.chain.base import Chain, Model, Update
 from markovbn.chain.schemes import as_chain, rates_and_start
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.chain.schemes.synchronous import MAX_NODES, SynchronousChain
-from markovbn.chain.start import Start
+from markovbn.chain.start import CheckedStart, Start, read_start, support_size
 from markovbn.errors import InputError, TooLargeError
 from markovbn.network.start import ProductStart
 

@@ -23,7 +23,7 @@ from markovbn.longrun.exact.chain import TOLERANCE
 from markovbn.longrun.exact.method import Problem, exact_long_run
 from markovbn.longrun.exact.network import Settings
 from markovbn.longrun.operators.transition import ADVICE
-from markovbn.longrun.result import Stationary
+from markovbn.longrun.result import Stationary, start_note
 
 Method: TypeAlias = Literal["auto", "elimination", "iteration", "eigs", "sample"]
 
@@ -142,4 +142,4 @@ def _estimate(
         raise InputError('method="sample" needs a network; use method="auto" for a matrix')
     rng = make_rng(problem.settings.seed)
     result = sampled_stationary(scheme, noise, problem.start, problem.basins, steps, rng, seconds)
-    return replace(result, notes=(*result.notes, *problem.notes))
+    return replace(result, notes=(*result.notes, *problem.notes, *start_note(problem.start)))

@@ -12,6 +12,7 @@ from scipy import sparse
 import markovbn as mb
 from markovbn.attractors.absorption.solver import Absorption
 from markovbn.chain.schemes import as_chain
+from markovbn.longrun.operators.transition import transition_operator
 from tests.corpus import answers, cases, model_path
 from tests.random_chains import Reference, mixture, random_matrix, seeds, two_wells, walk
 from tests.reference import index_of, network_strategy
@@ -73,7 +74,7 @@ def test_matrices(size, method, seed):
     check_basins(mb.MatrixChain(random_matrix(size, seed)), method, seed)
 
 
-@given(st.booleans(), st.sampled_from([0, 0.01, 0.9, 1]), seeds)
+@given(st.booleans(), st.sampled_from([0, 0.01, 0.9, 1 - 1e-12]), seeds)
 def test_solves_with_signs_and_leaks(junctions, leak, seed):
     chain = as_chain(
         mixture(4, (0.7, 0.3), seed)[0], "synchronous" if junctions else "asynchronous"
@@ -84,8 +85,13 @@ def test_solves_with_signs_and_leaks(junctions, leak, seed):
         moving[classes.closed >= 0] = 0
     inverse = np.linalg.inv(np.eye(16) - moving)
     vector = np.random.default_rng(seed).normal(size=16)
-    assert_allclose(classes.left(vector, leak)[0], vector @ inverse, atol=1e-9)
-    assert_allclose(classes.right(vector, leak)[0], inverse @ vector, atol=1e-9)
+    if leak:
+        resolvent = transition_operator(chain).resolvent(1 - leak, leak, None)
+        left, right = resolvent.left(vector), resolvent.right(vector)
+    else:
+        left, right = classes.left(vector)[0], classes.right(vector)[0]
+    assert_allclose(left, vector @ inverse, atol=1e-9)
+    assert_allclose(right, inverse @ vector, atol=1e-9)
 
 
 def test_a_probabilistic_network_by_hand():

@@ -20,10 +20,9 @@ from markovbn._runtime.strategies import forced_strategies, is_forced
 from markovbn._runtime.types import Floats, Indices
 from markovbn.attractors.absorption.planner import require_chain
 from markovbn.attractors.absorption.solver import Absorption, Outcomes
-from markovbn.attractors.enumeration import support, support_size
 from markovbn.attractors.result import UNLISTED, Basins, Workings, not_reached, workings_of
 from markovbn.chain.base import Chain, Scheme
-from markovbn.chain.start import Start, product_start, start_distribution
+from markovbn.chain.start import Start, product_start, start_distribution, support, support_size
 from markovbn.network.start import ProductStart
 from markovbn.network.states import keys_of, look_up
 from markovbn.stats.measures import entropy

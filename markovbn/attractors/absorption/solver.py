@@ -105,20 +105,16 @@ class Absorption:
         nodes = self.chain.nodes
         return Attractors(nodes, self.states, self.offsets, shares_if_needed, self.is_cycle)
 
-    def left(self, mass: Floats, leak: float = 0.0) -> tuple[Floats, float]:
+    def left(self, mass: Floats) -> tuple[Floats, float]:
         """The expected visits ``mass (I - Q)⁻¹`` to transient states, and the arrivals at others.
 
-        Arrivals include the mass that starts there. With a `leak` of 1 - α > 0, it is
-        ``mass (I - α T)⁻¹`` on all states.
+        Arrivals include the mass that starts there.
         """
-        return self._solve(mass, True, leak)
+        return self._solve(mass, True)
 
-    def right(self, values: Floats, leak: float = 0.0) -> tuple[Floats, float]:
-        """The y with y = values + T y on transient states, and y = values on the others.
-
-        With a `leak` of 1 - α > 0, it is ``(I - α T)⁻¹ values`` on all states.
-        """
-        return self._solve(values, False, leak)
+    def right(self, values: Floats) -> tuple[Floats, float]:
+        """The y with y = values + T y on transient states, and y = values on the others."""
+        return self._solve(values, False)
 
     def split(self, mass: Floats) -> tuple[Floats, float]:
         """The part of `mass` that ends in each attractor, and the summed absolute error.
@@ -179,15 +175,10 @@ class Absorption:
                 advance(stop - first)
         return strong, totals[len(shared) :]
 
-    def _solve(self, rhs: Floats, left: bool, leak: float) -> tuple[Floats, float]:
-        if leak == 1:
-            return np.array(rhs, np.float64), 0.0
-        size = self.chain.size
-        if self._solver.graph.shape[0] > size and not leak:
+    def _solve(self, rhs: Floats, left: bool) -> tuple[Floats, float]:
+        if self._solver.graph.shape[0] > self.chain.size:
             return self._past_junctions(rhs, left)
-        # I - α T = α ((1 + leak / α) I - T)
-        x, error = self._solver.solve(rhs, left, leak / (1 - leak))
-        return x[:size] / (1 - leak), error
+        return self._solver.solve(rhs, left)
 
     def _past_junctions(self, rhs: Floats, left: bool) -> tuple[Floats, float]:
         """A solve in which the boundary is the attractors' states, and not their junctions."""

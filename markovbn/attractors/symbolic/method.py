@@ -24,12 +24,12 @@ from markovbn._runtime.limits import current_deadline, if_in_reach, time_budget
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.attractor import Attractors
-from markovbn.attractors.enumeration import CheckedStart, support, support_size
 from markovbn.attractors.reporting import Activities
 from markovbn.attractors.result import Basins, Workings
 from markovbn.attractors.sampling.settlers import SettlingLocator, worth_listing
 from markovbn.attractors.symbolic.process import INSTALL, ask, is_installed, seconds_for_extras
 from markovbn.chain.schemes.synchronous import Synchronous
+from markovbn.chain.start import CheckedStart, support, support_size
 from markovbn.chain.walking.cycles import MAX_WINDOW, cycle_states, find_cycles
 from markovbn.chain.walking.walker import Walker
 from markovbn.errors import MissingExtraError, TooLargeError

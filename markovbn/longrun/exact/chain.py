@@ -16,8 +16,7 @@ from markovbn._runtime.limits import require_memory
 from markovbn._runtime.types import Floats, Indices
 from markovbn.attractors.reporting import Activities
 from markovbn.chain.base import Chain, Scheme
-from markovbn.chain.butterfly import flip, flip_from
-from markovbn.chain.noise import Noise
+from markovbn.chain.noise import Noise, flip, flip_from
 from markovbn.chain.start import Start, start_distribution
 from markovbn.errors import ConvergenceError
 from markovbn.linalg.gth import EPS

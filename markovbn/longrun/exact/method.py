@@ -60,7 +60,7 @@ class Problem:
         The caller's, or else the model file's. None if it is uniform.
     settings : Settings
     notes : tuple of str
-        Where the rates and the start came from, for every result.
+        What became of the rates and the start of the model's file, for every result.
     basins : Basins or None
         Those given. They are kept here once found, so that a fallback need not seek them again.
     """
@@ -85,7 +85,6 @@ class Problem:
         check_number("tol", settings.tol, 1e-15, 1e-3)
         rates, start, notes = rates_and_start(model, update, rates, start)
         chain, start = as_chain(model, update, rates), None if is_uniform(start) else start
-        notes += start_note(start)
         return cls(chain, start, settings, notes, check_basins(basins, chain, start))
 
 
@@ -175,6 +174,7 @@ def _report(
             f"Nodes that never flip leave {solved.classes:,} closed classes, so the long run "
             f"depends on the start. This is the one from {origin} start."
         )
+    notes += start_note(problem.start)
     if not found.complete:
         notes.append(
             "ν is given for the listed attractors. Its entropy and its distances from w cover "

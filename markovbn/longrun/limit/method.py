@@ -35,7 +35,7 @@ from markovbn.longrun.exact.method import Problem
 from markovbn.longrun.exact.network import Settings
 from markovbn.longrun.limit.hierarchy import Terms
 from markovbn.longrun.limit.reduction import LimitProblem
-from markovbn.longrun.result import Stationary, comparison
+from markovbn.longrun.result import Stationary, comparison, start_note
 from markovbn.network.states import indices_of
 
 # The most flips that are followed for the order of a vanishing attractor in a large network.
@@ -126,7 +126,7 @@ def stationary_limit(
         method="flips",
         error=error,
         classes=terms.classes,
-        notes=(*problem.notes, *_notes(terms, found)),
+        notes=(*problem.notes, *start_note(problem.start), *_notes(terms, found)),
         _own_activities=partial(_activities, found, census, nu),
         **comparison(census.weights, nu),
     )

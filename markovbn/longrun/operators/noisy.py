@@ -26,8 +26,7 @@ import numpy as np
 from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Mask
-from markovbn.chain.butterfly import flip_from, flip_rows, flip_some
-from markovbn.chain.noise import Noise
+from markovbn.chain.noise import Noise, flip_from, flip_rows, flip_some
 from markovbn.linalg.krylov import arnoldi
 from markovbn.linalg.sparse import LinearMap, Product, closed_classes, graph_of_edges
 from markovbn.longrun.operators.diagram import TransitionDiagram, build_diagram, span

@@ -18,7 +18,7 @@ import numpy as np
 
 from markovbn._runtime.types import Floats
 from markovbn.chain.base import graph_of
-from markovbn.chain.butterfly import flip_some
+from markovbn.chain.noise import flip_some
 from markovbn.linalg.sparse import Product, edge_sources, narrowed, without_edges
 from markovbn.longrun.kernels import ordered_sweep
 from markovbn.longrun.operators.noisy import NoisyChain

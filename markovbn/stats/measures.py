@@ -1,9 +1,12 @@
-"""Numbers that summarise or compare distributions over basins.
+"""Entropy and distances between distributions over basins: exactly, and from samples.
 
-Entropy and distances from independent draws of two distributions, in many groups at once.
+Nothing that is counted from a sample can be free of bias here. So each quantity is bracketed by two
+estimates whose biases have known signs. There are two kinds of sample:
 
-Nothing that is counted can be free of bias, so each quantity is bracketed by two whose biases have
-known signs. For N draws in all, the time is O(N log N) and the memory O(N).
+- Independent draws, in many groups at once (`Counts`). For N draws in all, the time is O(N log N)
+  and the memory O(N).
+- A few independent blocks of draws, correlated in any way within each (`Jackknife`). For B blocks
+  and k outcomes, time and memory are O(B k).
 """
 
 from __future__ import annotations
@@ -14,10 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from markovbn._runtime.types import Floats, Indices
-from markovbn.stats.intervals import Measured
+from markovbn.stats.intervals import Measured, margin, student
 
 # Up to this many shares, a plain loop is quicker than NumPy's calls.
 _FEW = 32
+# A difference of so many standard errors leaves no doubt of its sign: chance gives 1 in 16,000.
+_SURE = 4
 
 
 def entropy(shares: Floats) -> float:
@@ -85,13 +90,14 @@ def likely_remainder(once: float, twice: float) -> float:
     return float(hyperu(1, 1, 2 * (twice + 1) / once)) if once else 0.0
 
 
-def largest_remainder(once: float, twice: float, room: float) -> float:
+def largest_remainder(once: float, twice: float, max_entropy: float) -> float:
     """A generous `likely_remainder`, for the upper end of an interval.
 
     It is about the logarithm of how much rarer than one draw the unseen outcomes are. This grows
-    like once / twice itself, and so soon reaches the `room` that there is if few are seen again.
+    like once / twice itself, and so soon reaches `max_entropy` if few are seen again. The factor
+    covers power laws and products of independent switches, but is no bound.
     """
-    return min(1 + room, 1 + 0.6 * once / (twice + 1))
+    return min(1 + max_entropy, 1 + 0.6 * once / (twice + 1))
 
 
 class Shares(NamedTuple):
@@ -149,3 +155,67 @@ def distance_between(lower: Measured, upper: Measured) -> Measured:
     """
     value = lower.value + min(max(0.0, upper.value - lower.value) / 2, max(0.0, lower.value))
     return Measured(value, min(lower.low, value), max(upper.high, value))
+
+
+class Jackknife(NamedTuple):
+    """An estimate from all blocks, shape (k,), and one `without` each block, shape (B, k)."""
+
+    whole: Floats
+    without: Floats
+
+    @property
+    def replicates(self) -> Floats:
+        """The pseudo-values, which behave like an estimate from each block alone."""
+        return self.whole + (len(self.without) - 1) * (self.whole - self.without)
+
+    def minus(self, other: Jackknife) -> Jackknife:
+        """The difference of two distributions."""
+        return Jackknife(self.whole - other.whole, self.without - other.without)
+
+    def entropy(self) -> Measured:
+        """The entropy of these shares, without its bias of order 1/N.
+
+        Outcomes too rare to be seen are not in it. Near equal shares the error is quadratic and
+        always of one sign, so the lower end has a further margin.
+        """
+        from scipy.special import entr
+
+        values = Jackknife(entr(self.whole).sum(), entr(self.without).sum(axis=1)).replicates
+        curved = _quadratic_margin(self.replicates / np.sqrt(2 * self.whole.clip(1e-300)))
+        return Measured.around(float(values.mean()), margin(values)).widened(curved, 0)
+
+    def total_variation(self) -> Measured:
+        """½ Σ |d|, where this is the difference d of two distributions.
+
+        With the signs that all blocks give, the sum errs upwards, since |d| is convex. With each
+        block's signs taken from the others, it errs downwards, since no signs do better than the
+        true ones. The interval spans both.
+        """
+        replicates, count, signs = self.replicates, len(self.without), np.sign(self.whole)
+        squares = (replicates - self.whole) ** 2
+        spreads = np.sqrt((squares.sum(axis=0) - squares * count / (count - 1)).clip(1e-300))
+        lower = (replicates * soft_sign(self.without, spreads / (count - 1))).sum(axis=1) / 2
+        low, high = float(lower.mean()), float(np.abs(self.whole).sum() / 2)
+        # Where signs are in doubt, each block also sways the others', which doubles the variance.
+        doubtful = self.whole**2 * count < _SURE**2 * replicates.var(axis=0)
+        down = math.hypot(margin(lower), margin(replicates @ (doubtful * signs) / 2))
+        up = margin(replicates @ signs / 2)
+        return distance_between(Measured(low, low - down, 1), Measured(high, 0, high + up))
+
+    def squared_distance(self) -> Measured:
+        """Σ d² for a difference d, without bias: only products of different blocks are used."""
+        replicates = self.replicates
+        count, products = len(replicates), replicates @ replicates.T
+        with_others = (products.sum(axis=1) - np.diag(products)) / (count - 1)
+        mean, half = float(with_others.mean()), 2 * margin(with_others) * (count - 1) / (count - 2)
+        return Measured(mean, mean - half, max(0.0, mean) + half + _quadratic_margin(replicates))
+
+
+def _quadratic_margin(replicates: Floats) -> float:
+    """The squared margin of the mean, in the direction in which the replicates vary most.
+
+    Near its extreme, a measure's error is quadratic, and its own spread shows little of that.
+    """
+    count, centred = len(replicates), replicates - replicates.mean(axis=0)
+    widest = np.linalg.eigvalsh(centred @ centred.T)[-1] / (count * (count - 1))
+    return float(student(count - 1) ** 2 * widest)

@@ -24,13 +24,17 @@ from markovbn.errors import InputError
 from markovbn.stats.measures import entropy
 
 # Below this many switches, or effectively independent steps, the intervals cannot be trusted.
+# A convention.
 ENOUGH_SWITCHES = 20
 
-_BATCHES = (4, 64)
-_BATCH_IN_CORRELATION_TIMES = 5
+# The fewest and the most batches, and their length. Round numbers: batches of five correlation
+# times share a tenth of their variance with their neighbours, which the intervals allow for.
+_BATCHES, _BATCH_IN_CORRELATION_TIMES = (4, 64), 5
+# The replicates of the bootstrap, which leaves 25 in each tail of a 95% interval.
 _REPLICATES = 1000
-_CURVE_POINTS = 8192
-_WATCHED_BASINS = 8
+# The correlation time is sought in so many of the largest basins, and in a series averaged down to
+# so many points. Round numbers that bound the time.
+_WATCHED_BASINS, _CURVE_POINTS = 8, 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +104,8 @@ def occupancy(
     time = _longest_correlation_time(path, shares)
     count = int(np.clip(len(path) / (_BATCH_IN_CORRELATION_TIMES * time), *_BATCHES))
     count = min(count, len(path))
-    batches = np.array(
-        [np.bincount(part, minlength=n_basins)[seen] / len(part)
-         for part in np.array_split(path, count)]
-    )  # fmt: skip
+    parts = np.array_split(path, count)
+    batches = np.array([np.bincount(part, minlength=n_basins)[seen] / len(part) for part in parts])
     # Few batches call for Student's quantile, and neighbours still share some of their variance.
     tail, freedom = (1 - level) / 2, max(count - 1, 1)
     shared = min(0.5, time * count / (2 * len(path)))

@@ -271,3 +271,9 @@ def test_a_slow_node_in_a_large_attractor_is_unknown_and_the_others_are_not():
         intervals = found.activity_intervals
     assert intervals["slow"] == intervals["after"] == (0, 1) and math.isnan(found.activity["slow"])
     assert intervals["fast"][0] < 0.25 < intervals["fast"][1] < 0.5
+
+
+@pytest.mark.parametrize("update", ["synchronous", "asynchronous"])
+def test_an_estimate_names_its_update_as_the_exact_result_does(update):
+    net = mixture(3, [0.6, 0.4], seed=0)[0]
+    assert sample(net, update=update, samples=64).update == mb.basins(net, update=update).update

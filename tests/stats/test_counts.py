@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from markovbn.stats import jackknife
 from markovbn.stats.intervals import Measured
 from markovbn.stats.measures import (
     Counts,
+    Jackknife,
     Shares,
     distance_between,
     entropy_terms,
@@ -88,7 +88,7 @@ def test_a_distance_is_the_middle_of_its_bracket_unless_that_begins_near_zero(lo
 def in_blocks(p, draws, rng):
     counts = rng.multinomial(draws, p, 32)
     total = counts.sum(axis=0)
-    return jackknife.Jackknife(total / (32 * draws), (total - counts) / (31 * draws))
+    return Jackknife(total / (32 * draws), (total - counts) / (31 * draws))
 
 
 @pytest.mark.parametrize("shift", [0, 0.03, 0.5])
@@ -99,9 +99,9 @@ def test_the_jackknife_holds_the_truth_with_little_bias(size, shift):
     found = []
     for _ in range(200):
         drawn = in_blocks(p, 100, rng)
-        difference = drawn.minus(jackknife.Jackknife(r, r))
-        measures = jackknife.total_variation(difference), jackknife.squared_distance(difference)
-        found.append([jackknife.entropy(drawn), *measures])
+        difference = drawn.minus(Jackknife(r, r))
+        measures = difference.total_variation(), difference.squared_distance()
+        found.append([drawn.entropy(), *measures])
     truth = np.array([stats.entropy(p), shift / 2, shift**2 / size])
     value, low, high = np.moveaxis(found, 2, 0)
     assert (((low <= truth) & (truth <= high)).mean(axis=0) >= 0.92).all()

@@ -9,9 +9,13 @@ from markovbn.stats.intervals import (
     clopper_pearson,
     margin,
     share_intervals,
+    unmixed_features,
     unsure_entropy,
 )
-from markovbn.stats.mixing import have_mixed
+
+
+def have_mixed(early, late, had_mixed=False):
+    return not unmixed_features(early, late, had_mixed).any()
 
 
 def test_the_margin_is_students():

@@ -1,112 +1,113 @@
-"""Which starts to draw: settings of the inputs, and uniform values of the other nodes.
+"""A stratified sample of trajectories: which starts are drawn, and what their counts estimate.
 
-No trajectory changes an input, so each of the 2^k settings has the known probability 2^-k and
-attractors of its own. Only what happens within a setting has to be estimated.
+No trajectory changes an input, so each of the 2^k *settings* of the k inputs has the known
+probability 2^-k and attractors of its own. The settings are therefore the strata, here called
+groups, and only what happens within one has to be estimated. `StartDesign` draws settings and
+starts, and `Tally` turns the counts into estimates with 95% intervals. Time and memory are linear
+in the number of trajectories.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from markovbn._runtime.types import Indices, Rows
+from markovbn._runtime.types import Floats, Indices, Rows
+from markovbn.attractors.reporting import Activities
 from markovbn.chain.base import Scheme
 from markovbn.chain.start import Start, product_start
 from markovbn.errors import InputError
 from markovbn.network.network import Network
 from markovbn.network.start import Factor, ProductStart
-from markovbn.network.states import index_to_bits, keys_of
+from markovbn.network.states import index_to_bits
 from markovbn.network.subnetwork import Subnetwork
+from markovbn.stats import intervals
+from markovbn.stats.intervals import RULE_OF_THREE, Measured, student
+from markovbn.stats.measures import entropy_terms, likely_remainder
 
 
 class StartDesign(NamedTuple):
-    """What is known of the starts before any is drawn.
+    """What is known of the starts before any is drawn. Nodes are given by their positions.
 
     Attributes
     ----------
     n : int
     given : dict
-        The values that the start prescribes, by position.
+        The values that the start prescribes.
     inputs : list of int
         The nodes that keep their value, and start at even odds.
-    room : float
-        The logarithm of the most attractors that one setting of the inputs can have.
-    unsure : tuple of (list of int, Factor)
-        The rest of the start: some nodes' positions, and their joint distribution.
+    unsure : list of (list of int, Factor)
+        The rest of the start: some nodes, and their joint distribution.
     steady : dict
         Every node that keeps its value, with the probability that it starts on.
+    max_entropy : float
+        The logarithm of the most attractors that one setting of the inputs can have: ln 2 for each
+        node that can differ between two of them.
     """
 
     n: int
     given: dict[int, int]
     inputs: list[int]
-    room: float
-    unsure: tuple[tuple[list[int], Factor], ...]
+    unsure: list[tuple[list[int], Factor]]
     steady: dict[int, float]
+    max_entropy: float
 
     @classmethod
-    def of(cls, scheme: Scheme, start: Start) -> StartDesign:
+    def of(cls, scheme: Scheme, product: ProductStart) -> StartDesign:
         """The design for trajectories under `scheme`."""
-        net = scheme.network
-        n, product = len(net.nodes), sampled_start(net.nodes, start)
-        place = {name: node for node, name in enumerate(net.nodes)}
+        net, structure = scheme.network, scheme.structure()
+        n, place = len(net.nodes), {name: node for node, name in enumerate(net.nodes)}
+        factors = [([place[name] for name in each.nodes], each) for each in product.factors]
         given = {place[name]: value for name, value in product.certain.items()}
-        unsure = [([*map(place.__getitem__, f.nodes)], f) for f in product.factors if f.states[1:]]
-        drawn = {node for nodes, _ in unsure for node in nodes}
-        structure = scheme.structure()
-        steady, deciding = set(structure.inputs), set(range(n))
+        unsure = [(nodes, factor) for nodes, factor in factors if len(factor.states) > 1]
+        drawn, steady = {node for nodes, _ in unsure for node in nodes}, set(structure.inputs)
+        on, deciding = np.full(n, 0.5), set(range(n))
+        for nodes, factor in factors:
+            on[nodes] = np.dot(factor.probabilities, factor.states)
         if isinstance(net, Network) and scheme.update_odds.all():
             deciding = set(structure.spread()[0].core().positions)
-        room = math.log(2) * len(deciding - steady | drawn & steady)
-        on = np.full(n, 0.5)
-        for names, states, probabilities in product.factors:
-            on[[place[name] for name in names]] = np.dot(probabilities, states)
+        max_entropy = math.log(2) * len(deciding - steady | drawn & steady)
         inputs, shares = sorted(steady - given.keys() - drawn), {i: float(on[i]) for i in steady}
-        return cls(n, given, inputs, room, tuple(unsure), shares)
+        return cls(n, given, inputs, unsure, shares, max_entropy)
 
     def settings(self, samples: int, rng: np.random.Generator) -> Rows:
-        """States to lay over random ones: every setting if they are few, else √samples of them."""
+        """Every setting of the inputs if they are few, and else √samples different ones."""
         k, count = len(self.inputs), max(2, math.isqrt(samples))
         if 1 << k <= min(2 * count, max(1, samples // 2)):
-            values = index_to_bits(np.arange(1 << k), k) if k else np.zeros((1, 0), np.uint8)
-        elif k < 63:
-            values = index_to_bits(rng.choice(1 << k, count, replace=False), k)
-        else:
-            values = rng.integers(0, 2, (count, k), np.uint8)
-        bits = np.zeros((len(values), self.n), np.uint8)
-        bits[:, self.inputs] = values
-        bits[:, list(self.given)] = list(self.given.values())
-        return np.packbits(bits, axis=1)
+            return self.numbered(np.arange(1 << k))
+        if k < 63:
+            return self.numbered(rng.choice(1 << k, count, replace=False))
+        return self.pack(self.inputs, rng.integers(0, 2, (count, k), np.uint8))
+
+    def numbered(self, numbers: Indices) -> Rows:
+        """The settings with these numbers, as states in which all other nodes are off."""
+        return self.pack(self.inputs, index_to_bits(numbers, len(self.inputs)))
 
     def starts(self, count: int, rng: np.random.Generator, settings: Rows | None = None) -> Rows:
         """Random starts, each with its row of `settings` if those are given."""
-        laid = self.mask([*self.given, *(() if settings is None else self.inputs)])
-        if settings is None:
-            settings = self.mask([node for node, value in self.given.items() if value])
-        drawn = rng.integers(0, 256, (count, len(laid)), np.uint8)
+        drawn = rng.integers(0, 256, (count, -(-self.n // 8)), np.uint8)
         for nodes, factor in self.unsure:
-            bits = np.zeros((len(factor.states), self.n), np.uint8)
-            bits[:, nodes] = factor.states
-            chosen = rng.choice(len(bits), count, p=factor.probabilities)
-            drawn = drawn & ~self.mask(nodes) | np.packbits(bits, axis=1)[chosen]
-        return drawn & ~laid & self.mask(range(self.n)) | settings
+            chosen = rng.choice(len(factor.states), count, p=factor.probabilities)
+            drawn = self.overlay(drawn, self.pack(nodes, factor.states)[chosen], nodes)
+        laid = self.pack(self.given, list(self.given.values()))
+        free = set(range(self.n)).difference(self.given)
+        if settings is not None:
+            laid, free = laid | settings, free.difference(self.inputs)
+        return drawn & self.pack(free) | laid
 
-    def mask(self, nodes: Any) -> Rows:
-        """The state in which just `nodes` are on."""
-        bits = np.zeros(self.n, np.uint8)
-        bits[list(nodes)] = 1
-        return np.packbits(bits)
+    def pack(self, nodes: Iterable[int], values: ArrayLike = 1) -> Rows:
+        """A state for each row of `values` of the `nodes`, with the rest off; by default a mask."""
+        bits = np.zeros((*np.shape(values)[:-1], self.n), np.uint8)
+        bits[..., list(nodes)] = values
+        return np.packbits(bits, axis=-1)
 
-    def groups(self, states: Rows, nodes: Any) -> Indices:
-        """The same number for states that agree on `nodes`."""
-        return np.unique(keys_of(states & self.mask(nodes)), return_inverse=True)[1]
-
-
-def deciding_nodes(net: Network) -> set[int]:
-    """Nodes whose values tell the attractors apart."""
-    return set(Subnetwork.of(net).spread()[0].core().positions)
+    def overlay(self, states: Rows, others: Rows, nodes: Iterable[int]) -> Rows:
+        """`states`, but with the values that `others` give the `nodes`."""
+        return states ^ (states ^ others) & self.pack(nodes)
 
 
 def sampled_start(nodes: tuple[str, ...], start: Start) -> ProductStart:
@@ -117,3 +118,129 @@ def sampled_start(nodes: tuple[str, ...], start: Start) -> ProductStart:
             f"not from a list of other than {len(nodes)} numbers"
         )
     return product
+
+
+def deciding_nodes(net: Network) -> set[int]:
+    """Nodes whose values tell the attractors apart."""
+    return set(Subnetwork.of(net).spread()[0].core().positions)
+
+
+class Tally:
+    """Counts of trajectories: trajectory i is in group ``groups[i]`` and ends in ``labels[i]``.
+
+    Groups are numbered from 0, none is empty, and a label of -1 is an unsettled trajectory.
+
+    Attributes
+    ----------
+    drawn : ndarray, shape (groups,)
+        The trajectories of each group.
+    counts, home : ndarray, shape (attractors,)
+        The trajectories that ended in each attractor, and its group.
+    unsettled : float
+        The share of trajectories without an attractor.
+    unseen_within, unseen : float
+        The weight of the attractors that were not seen: within a drawn setting, and in all. The
+        first is the share of the trajectories that are alone in their attractors (Good, 1953).
+    """
+
+    def __init__(self, design: StartDesign, groups: Indices, labels: Indices) -> None:
+        self._design, self.groups, self.labels = design, groups, labels
+        self.drawn, self._settled = np.bincount(groups), np.bincount(groups, labels >= 0)
+        self.counts = np.bincount(labels[labels >= 0])
+        self.home = np.zeros(len(self.counts), np.int64)
+        self.home[labels[labels >= 0]] = groups[labels >= 0]
+        self._share = math.ldexp(1.0, -len(design.inputs))
+        self._covered = len(self.drawn) * self._share
+        self.unsettled = float(1 - self._settled.sum() / len(groups))
+        alone = self._by_group(self.counts == 1) / self.drawn
+        self.unseen_within = float(alone.mean()) if design.max_entropy else 0.0
+        self.unseen = 1 - self._covered + self._covered * self.unseen_within
+
+    def weights(self) -> tuple[Floats, Floats]:
+        """Each attractor's weight and Clopper-Pearson interval; unsettled runs may yet join it."""
+        drawn = self.drawn[self.home]
+        ends = intervals.count_intervals(self.counts, drawn - self._settled[self.home], drawn)
+        return self._share * self.counts / drawn, self._share * ends
+
+    def entropy(self) -> Measured:
+        """The entropy in nats, which is NaN if nothing settled, with its interval.
+
+        It is k ln 2 plus the mean entropy within a setting. Within a setting of m trajectories,
+        Σ (c/m)(ψ(m) - ψ(c)) over the counts c is unbiased but for a remainder, which is never
+        negative and belongs to attractors too rare to be seen. The estimate adds the remainder that
+        the attractors seen once and twice suggest, as in Chao, Wang and Jost (2013). The interval
+        assumes no such thing: its lower end adds nothing, and its upper end spreads the unseen
+        weight over as many attractors as can exist.
+        """
+        from scipy.special import entr
+
+        known, largest = len(self._design.inputs) * math.log(2), self._design.max_entropy
+        counts, sizes = self.counts, self._settled.clip(1)
+        shares = counts / sizes[self.home]
+        seen = self._by_group(entropy_terms(counts, sizes[self.home]))
+        once, twice = int((counts == 1).sum()), int((counts == 2).sum())
+        rare = likely_remainder(once, twice)
+        guess = np.minimum(seen + rare * self._by_group(counts == 1) / sizes, largest)
+
+        spread = self._by_group(shares * np.log(shares) ** 2) - self._by_group(entr(shares)) ** 2
+        kinds = self._by_group(counts > 0)
+        variances = spread.clip(0) / sizes + (kinds - 1).clip(0) / (2 * sizes**2)
+        # The share that does not settle is an estimate too, so it is taken at its upper end.
+        lost = intervals.clopper_pearson(self.drawn - self._settled, self.drawn)[:, 1]
+        lost[self._settled == self.drawn] = 0
+        # What each group has at least and at most, wherever its unsettled trajectories end.
+        least = (1 - lost) * seen
+        most = np.minimum(least + intervals.unsure_entropy(lost, largest), largest)
+        unseen = min(1.0, (once + 2 * math.sqrt(once) + RULE_OF_THREE) / len(self.groups))
+        remainder = unseen * (1 + max(0.0, largest - math.log(unseen * self.drawn.mean())))
+        low = least.mean() - self._margin(least, variances, math.log(2))
+        high = most.mean() + self._margin(most, variances, math.log(2)) + remainder
+        if self._settled.any():
+            estimate = float(guess[self._settled > 0].mean())
+            low, high = min(low, estimate), max(high, estimate)
+        else:
+            estimate = math.nan if largest else 0.0
+        return Measured(estimate, max(0.0, float(low)), min(largest, float(high))).above(known)
+
+    def mean(self, values: Floats) -> Measured:
+        """The mean of a count that each trajectory has, with its interval."""
+        means = np.bincount(self.groups, values) / self.drawn
+        squares = np.bincount(self.groups, (values - means[self.groups]) ** 2)
+        margin = self._margin(means, squares / (self.drawn * (self.drawn - 1).clip(1)), 1.0)
+        return Measured.around(float(means.mean()), margin)
+
+    def activities(self, on: Floats, unknown: Floats, margins: Floats) -> Activities:
+        """Each node's activity and interval, from its shares `on` and `unknown` in each group.
+
+        The low end takes all that is unknown as off, and the high end as on. Each has a sampling
+        error of its own, to which `margins` adds that of simulated attractors.
+        """
+        sides, rare = [], RULE_OF_THREE / len(self.groups)
+        for sign, shares in ((-1, on), (1, (on + unknown).clip(max=1))):
+            variances = shares * (1 - shares) / (self.drawn - 1).clip(1)[:, None]
+            half = [self._margin(*node, 1.0) for node in zip(shares.T, variances.T, strict=True)]
+            sides.append(shares.mean(axis=0) + sign * (np.hypot(half, margins) + rare))
+        known = 1 - unknown.mean(axis=0)
+        values = np.divide(on.mean(axis=0), known, np.full(len(known), np.nan), where=known > 0)
+        ends = np.column_stack(sides).clip(0, 1)
+        for node, share in self._design.steady.items():
+            values[node] = ends[node] = share
+        return Activities(values.clip(0, 1), ends)
+
+    def _by_group(self, values: np.ndarray) -> Floats:
+        """The sum in each group of a value for each attractor."""
+        return np.bincount(self.home, values, len(self.drawn)).astype(np.float64)
+
+    def _margin(self, values: Floats, variances: Floats, step: float) -> float:
+        """Half the interval of a mean over groups, whose own errors have these `variances`.
+
+        The variance between groups counts as far as some settings were not drawn. Those that are
+        too rare to be drawn may differ by the range seen, or by a `step`.
+        """
+        count, undrawn = len(values), 1 - self._covered
+        variance = self._covered * variances.mean() / count
+        if not undrawn:
+            return float(student(max(1, len(self.groups) - count)) * math.sqrt(variance))
+        variance += undrawn * values.var(ddof=1) / count
+        half = float(student(count - 1) * math.sqrt(variance))
+        return intervals.allowing_for_rare(half, undrawn * max(step, float(np.ptp(values))), count)

@@ -17,8 +17,8 @@ import numpy as np
 
 from markovbn._runtime.jit import kernel, subkernel
 from markovbn._runtime.types import Floats, Indices, Rows, Words
-from markovbn.chain.kernels import ONE, ONES, ZERO, run_program
-from markovbn.chain.walking.kernels import Rules, lanes_at, lowest
+from markovbn.chain.kernels import ONE, ZERO, run_program
+from markovbn.chain.walking.kernels import NEVER, Rules, lanes_at, lowest
 from markovbn.chain.walking.walker import START_WORDS, Walker, blocks, pieces
 from markovbn.network.states import keys_of, to_rows
 
@@ -116,13 +116,12 @@ def _returns(walker: Walker, states: Rows, window: int, until: float) -> tuple[R
     """The states after a window, the smallest ones in it, and the time to return, or else 0."""
     rows, count = walker.load(states), len(states)
     current, width = rows[1 : 1 + walker.n], rows.shape[1]
-    mark, least = current.copy(), current.copy()
-    seeking, times = np.full(width, ONES), np.zeros(64 * width, np.int64)
+    mark, least, times = current.copy(), current.copy(), np.zeros(64 * width, np.int64)
     for first, last in pieces(window, walker.step_work * (width + START_WORDS)):
-        _seek_return(walker.rules, rows, mark, least, seeking, times, first, last)
-        if not seeking.any() or time.monotonic() > until:
+        _seek_return(walker.rules, rows, mark, least, times, first, last)
+        if times.all() or time.monotonic() > until:
             break
-    steps = last if seeking.any() else int(times.max())
+    steps = int(times.max()) if times.all() else last
     walker.budget.work += walker.step_work * width * steps
     walker.budget.overhead += walker.step_work * START_WORDS * steps
     return to_rows(current, count), to_rows(least, count), times[:count]
@@ -135,33 +134,26 @@ def _transients(walker: Walker, starts: Rows, lengths: Indices) -> Indices:
     the step in which the copy enters the cycle.
     """
     ahead, behind = walker.load(starts), walker.load(starts)
-    width, delays = ahead.shape[1], np.pad(lengths, (0, -len(lengths) % 64), "edge")
-    seeking, times = np.full(width, ONES), np.zeros(64 * width, np.int64)
-    moving = np.zeros(width, np.uint64)
-    for first, last in pieces(1 << 62, 2 * walker.step_work * (width + START_WORDS)):
-        if _seek_meeting(walker.rules, ahead, behind, delays, moving, seeking, times, first, last):
+    width, lags = ahead.shape[1], np.pad(lengths, (0, -len(lengths) % 64), "edge")
+    times = np.zeros(64 * width, np.int64)
+    for first, last in pieces(NEVER, 2 * walker.step_work * (width + START_WORDS)):
+        _seek_meeting(walker.rules, ahead, behind, lags, times, first, last)
+        if times.all():
             break
     walker.budget.work += 2 * walker.step_work * width * int(times.max())
-    return (times - delays)[: len(starts)]
+    return (times - lags)[: len(starts)]
 
 
 @kernel
 def _seek_return(
-    rules: Rules,
-    rows: Words,
-    mark: Words,
-    least: Words,
-    seeking: Words,
-    times: Indices,
-    first: int,
-    last: int,
+    rules: Rules, rows: Words, mark: Words, least: Words, times: Indices, first: int, last: int
 ) -> None:
     """Note the step in which each lane is back at its `mark`, and the `least` state that it passed.
 
     States are compared node by node: the first node in which they differ has `decided`.
     """
     n, width = mark.shape
-    flags = np.empty((3, width), np.uint64)
+    flags, seeking = np.empty((3, width), np.uint64), _lanes_up_to(times, 0)
     apart, decided, smaller = flags[0], flags[1], flags[2]
     for step in range(first + 1, last + 1):
         run_program(rules.code, rules.tables, rows)
@@ -181,20 +173,10 @@ def _seek_return(
 
 @kernel
 def _seek_meeting(
-    rules: Rules,
-    ahead: Words,
-    behind: Words,
-    delays: Indices,
-    moving: Words,
-    seeking: Words,
-    times: Indices,
-    first: int,
-    last: int,
-) -> bool:
-    """Note the step in which each lane meets its copy, which is `moving` after `delays` steps.
-
-    Returns whether all have met.
-    """
+    rules: Rules, ahead: Words, behind: Words, lags: Indices, times: Indices, first: int, last: int
+) -> None:
+    """Note the step in which each lane meets its copy, which sets out after `lags` steps."""
+    seeking, moving = _lanes_up_to(times, 0), _lanes_up_to(lags, first)
     n, apart = len(rules.first_rule) - 1, np.empty_like(seeking)
     for step in range(first + 1, last + 1):
         run_program(rules.code, rules.tables, ahead)
@@ -207,11 +189,17 @@ def _seek_meeting(
                 apart[w] |= ahead[node, w] ^ behind[node, w]
         for w in range(len(apart)):
             if ~moving[w]:
-                moving[w] |= lanes_at(delays, w, step)
+                moving[w] |= lanes_at(lags, w, step)
                 apart[w] |= ~moving[w]
         if _note_arrivals(seeking, apart, times, step):
-            return True
-    return False
+            break
+
+
+@subkernel
+def _lanes_up_to(times: Indices, time: int) -> Words:
+    """The lanes whose entry in `times` is at most `time`."""
+    raised = np.maximum(times, time)
+    return np.array([lanes_at(raised, w, time) for w in range(len(times) // 64)])
 
 
 @subkernel

@@ -1,44 +1,128 @@
-"""Kernels that follow 64 deterministic trajectories a word, over the steps `first` to `last`.
+"""The walker's kernels: plain steps, and the one engine of random chains, from event to event.
 
-`rows` is a `Program.workspace`. A lane is *open* until its question is answered, and a kernel
-returns early, with True, once none is.
+**Lanes.** A 64-bit word holds one node of 64 trajectories. As in SIMD code, each bit position is a
+*lane*, and lane 64 w + i is bit i of column w. One pass of the rules' program serves all lanes.
 
-The kernel that moves 64 independent random trajectories a word, and its random numbers.
+**Jobs.** A *job* is one run: a start, and some durations after each of which its state is wanted. A
+lane that has finished its job takes the next, so none waits for the slowest.
 
-The synchronous update of 64 states a word.
+**Rounds.** In a *round*, every busy lane takes one step, but each on its own clock. A lane's
+*events* are its flips, the last redraws of its inputs, and the end of its duration. Their times are
+counted backwards, as the steps that are left of the duration, and `due` is the round in which the
+lane takes the step of its next event. To leave out steps is therefore just to lower `due`. Three
+kinds of step are left out, none of which changes the distribution of the run:
 
-Kernels that extend one trajectory.
+- At a fixed point, all steps up to the next event (`_skip_rests`).
+- On a cycle of a deterministic network, whole turns (`_skip_turns`).
+- Under asynchronous updating, the steps before the next move (`_skip_to_moves`).
 
-Each row of `draws` holds the uniform numbers for one step; its first n decide the flips.
-
-What the jumping kernel is given and what it keeps, and how lanes take up and end their jobs.
-
-Finding the steps that a lane can leave out: at rest, on a cycle, or idle before a move.
-
-The kernel that moves 64 noisy trajectories a word, each on its own clock.
-
-A lane's *events* are its flips, the last redraws of its inputs, and its next look. Their times
-count the steps that are left until that look. `due` is the round of the kernel in which the lane
-takes the step of its next event: skipping steps is making it smaller.
+So a flip costs one round for each step or move until the lane is seen to rest or to cycle, however
+small q is. The only approximation is `_cut`, which the caller has to ask for.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from markovbn._runtime.jit import kernel, popcount, subkernel
-from markovbn._runtime.types import Floats, Rows, Words
-from markovbn.chain.kernels import ONE, ONES, ZERO, Code, run_program, run_span
+from markovbn._runtime.jit import kernel, kernel_with, popcount, subkernel
+from markovbn._runtime.types import Floats, Indices, Rows, Words
+from markovbn.chain.kernels import ONE, ONES, ZERO, run_program
+
+NEVER = 1 << 62
+# The entries of `Lanes.counts`: all rounds, and those that skipped to moves; jobs; and flips.
+ROUNDS, MOVE_ROUNDS, TAKEN, FINISHED, FLIPS = range(5)
+# Marks are renewed, and the way to update is chosen, once in so many rounds. Doing so in every
+# round would cost more than it gains. A round number, on which no distribution depends.
+_REVIEW = 4
+# Skipping to the next move pays only if a smaller share of the steps than this moves a node. The
+# two ways were measured to cost the same at 0.22 with 16 nodes, and at 0.125 with 256.
+_FEW_MOVES = 1 / 6
+# The flips that are drawn at a time, in a loop of their own. They fit the first-level cache.
+FLIPS_AHEAD = 1024
 
 
 class Rules(NamedTuple):
-    """A `Program`, in which node i has the rules ``first_rule[i]:first_rule[i + 1]``."""
+    """A scheme's rules. The first three fields are those of their `Program`."""
 
-    code: Code
+    code: Indices
     tables: Words
-    first_rule: Code
+    starts: Indices
+    first_rule: Indices  # Node i has the rules first_rule[i]:first_rule[i + 1].
+    rule_odds: Floats  # The probability of each rule, given that its node updates.
+    draw_odds: Floats  # As in `Scheme`: empty if a step updates all nodes.
+
+
+class Odds(NamedTuple):
+    """What is random in a step of the noisy chain."""
+
+    takeover: Floats  # The probability of each rule, given that no later one of its node is drawn.
+    used: Floats  # The probability that a step uses each rule.
+    nodes: Floats  # Cumulative, of the node that a step draws; the last entry is for no node.
+    noisy: Indices  # The nodes that flip; n stands for those outside the chain.
+    flips: Floats  # Cumulative, of which of those a flip falls on.
+    mean_gap: float  # The steps between two flips.
+    cut: float  # See `_cut`.
+    instead: bool  # Whether a flip cancels the update of its step.
+    skips_turns: bool  # Whether to look for cycles.
+    skips_to_moves: bool  # Whether to leave out idle steps, where they are many.
+
+
+class Jobs(NamedTuple):
+    """What to run, and what was seen. Each field has one row a job, and the last three begin at 0.
+
+    The input ``inputs[j, i]`` takes its value in ``targets[j]`` for good when ``ages[j, i]`` steps
+    are left. The ages descend.
+    """
+
+    starts: Rows
+    durations: Floats
+    inputs: Indices
+    ages: Floats
+    targets: Rows
+    seen: Rows  # The state after each duration.
+    moved: Rows  # The nodes that an update has changed.
+    rest: Floats  # The most steps that were left of a duration while it was at a fixed point.
+
+
+class Lanes(NamedTuple):
+    """All that `run_events` keeps of its lanes. A new one is zero, but `due` is `NEVER`."""
+
+    rows: Words  # The workspace of the program, which holds the states.
+    # One bit for each node and lane:
+    mark: Words  # An earlier state. A lane that comes back to it is on a cycle.
+    moved: Words
+    redrawn: Words  # The inputs that have had their last redraw, and flip no more.
+    chosen: Words  # The nodes that update in this round.
+    flips: Words  # The nodes that flip in this round. Row n is for those outside the chain.
+    # One bit for each lane:
+    busy: Words  # It has a job.
+    beginning: Words  # It begins a duration in the next round.
+    marked: Words  # It has had no event since its mark was set.
+    hit: Words  # It has a flip in this round.
+    ended: Words  # Its duration ends in this round.
+    scratch: Words
+    # One number for each lane:
+    due: Indices
+    job: Indices
+    duration: Indices  # Which of its job's durations it is in.
+    redraws: Indices  # How many of its job's inputs are redrawn.
+    event_round: Indices  # The round of its last event.
+    mark_round: Indices
+    next_event: Floats
+    next_flip: Floats
+    rate: Floats  # See `_skip_to_moves`.
+    # For all lanes:
+    waits: Floats  # The time before each of the flips that were drawn ahead, and its node.
+    nodes: Indices
+    stream: Words  # The state of the random numbers.
+    counts: Indices
+
+
+@kernel
+def evaluate(rules: Rules, rows: Words) -> None:
+    """Evaluate every rule once."""
+    run_program(rules.code, rules.tables, rows)
 
 
 @kernel
@@ -53,94 +137,332 @@ def take_steps(rules: Rules, rows: Words, steps: int) -> None:
                 rows[1 + node, w] = rows[result, w]
 
 
-@subkernel
-def lanes_at(times: Code, w: int, time: int) -> np.uint64:
-    """The lanes of word `w` whose entry in `times` is `time`."""
-    word, own = ZERO, times[64 * w : 64 * w + 64]
-    for i in range(64):
-        word |= np.uint64(own[i] == time) << np.uint64(i)
-    return word
+# numba would count references to each array of these tuples in every call of a subkernel, which
+# costs a fifth of the time. `_nrt` switches that off; then no subkernel can allocate an array.
+@kernel_with(_nrt=False)
+def run_events(rules: Rules, odds: Odds, jobs: Jobs, lanes: Lanes, rounds: int) -> bool:
+    """Take up to so many `rounds`; return whether every job is finished."""
+    counts, to_moves, used = lanes.counts, odds.skips_to_moves, FLIPS_AHEAD
+    lanes.chosen.fill(ONES)
+    for now in range(counts[ROUNDS], counts[ROUNDS] + rounds):
+        _take_jobs(jobs, lanes)
+        _begin_durations(odds, jobs, lanes, now)
+        run_program(rules.code, rules.tables, lanes.rows)
+        _skip_rests(rules.first_rule, odds.used, jobs.rest, lanes, now)
+        if odds.skips_to_moves and now % _REVIEW == 0:
+            moves = _expected_moves(rules.first_rule, odds.used, lanes.rows, lanes.busy)
+            to_moves = moves < _FEW_MOVES * (counts[TAKEN] - counts[FINISHED])
+        if to_moves:
+            _skip_to_moves(rules.first_rule, odds.used, lanes, now)
+        else:
+            _draw_updates(rules.first_rule, odds, lanes)
+        used = _take_events(odds, jobs, lanes, used, now)
+        _step(rules.first_rule, odds.instead, lanes)
+        if odds.skips_turns:
+            _skip_turns(lanes, now)
+        _end_durations(jobs, lanes)
+        counts[ROUNDS] += 1
+        if counts[FINISHED] == len(jobs.starts):
+            return True
+    return False
 
 
 @subkernel
-def note_time(lanes: np.uint64, word: int, times: Code, time: int) -> None:
-    """Write `time` for each of the `lanes` of a word."""
-    while lanes:
-        times[64 * word + popcount(~lanes & (lanes - ONE))] = time
-        lanes &= lanes - ONE
+def _take_jobs(jobs: Jobs, lanes: Lanes) -> None:
+    """Give each idle lane the next job."""
+    rows, busy, counts, starts = lanes.rows, lanes.busy, lanes.counts, jobs.starts
+    for w in range(len(busy)):
+        while ~busy[w] and counts[TAKEN] < len(starts):
+            shift, job = lowest(~busy[w]), counts[TAKEN]
+            lane, bit = 64 * w + shift, ONE << np.uint64(shift)
+            for node in range(len(lanes.mark) - 1):
+                rows[1 + node, w] ^= (rows[1 + node, w] ^ _in_all_lanes(starts, job, node)) & bit
+                lanes.redrawn[node, w] &= ~bit
+                lanes.moved[node, w] &= ~bit
+            lanes.job[lane] = job
+            lanes.duration[lane] = lanes.redraws[lane] = 0
+            busy[w] |= bit
+            lanes.beginning[w] |= bit
+            counts[TAKEN] += 1
 
 
-@kernel
-def walk(
-    code: Code,
-    tables: Words,
-    first_rule: Code,
-    takeover: Floats,
-    cumulative_odds: Floats,
-    rows: Words,
-    stream: Words,
-    moved: Words,
-    last_move: Code,
-    first: int,
-    last: int,
-) -> None:
-    """Take the steps `first` to `last`, noting the nodes that `moved` and each lane's `last_move`.
+@subkernel
+def _begin_durations(odds: Odds, jobs: Jobs, lanes: Lanes, now: int) -> None:
+    """Find the first event of each lane that begins a duration."""
+    for w in range(len(lanes.busy)):
+        while lanes.beginning[w]:
+            lane = 64 * w + lowest(lanes.beginning[w])
+            lanes.beginning[w] &= lanes.beginning[w] - ONE
+            job = lanes.job[lane]
+            left = jobs.durations[job, lanes.duration[lane]]
+            lanes.next_flip[lane] = left - _wait(lanes.stream, odds.mean_gap)
+            redraw = jobs.ages[job, 0] if jobs.ages.shape[1] else 0.0
+            lanes.next_event[lane] = max(min(np.floor(lanes.next_flip[lane]), left - 1), redraw)
+            lanes.due[lane] = now - 1 + _cut(lanes.stream, left - lanes.next_event[lane], odds.cut)
+            lanes.event_round[lane] = now - 1
 
-    If there are `cumulative_odds`, they pick the one node that updates.
+
+@subkernel
+def _take_events(odds: Odds, jobs: Jobs, lanes: Lanes, used: int, now: int) -> int:
+    """Note the flips of the lanes that are due, and find their next events.
+
+    Node i flips in a step if a Poisson process of rate -ln(1 - q_i) has a point in it. The points
+    of all nodes are drawn together, and ahead. Returns how many of those are `used`.
     """
-    n, width = moved.shape
-    chosen, changed = np.full((n, width), ONES), np.zeros(width, np.uint64)
-    for time in range(first, last):
-        run_program(code, tables, rows)
-        draw_rules(stream, first_rule, takeover, rows)
-        if len(cumulative_odds):
-            draw_nodes(stream, cumulative_odds, chosen)
-        changed.fill(ZERO)
+    flips, hit, redrawn = lanes.flips, lanes.hit, lanes.redrawn
+    waits, nodes, ages, k = lanes.waits, lanes.nodes, jobs.ages, jobs.ages.shape[1]
+    for w in range(len(hit)):
+        waiting, hit[w] = lanes_at(lanes.due, w, now), ZERO
+        lanes.marked[w] &= ~waiting
+        while waiting:
+            lane, bit = 64 * w + lowest(waiting), waiting & (~waiting + ONE)
+            waiting ^= bit
+            left, flip = lanes.next_event[lane], lanes.next_flip[lane]
+            job, i = lanes.job[lane], lanes.redraws[lane]
+            while i < k and ages[job, i] >= left:
+                node = jobs.inputs[job, i]
+                redrawn[node, w] |= bit
+                wrong = (lanes.rows[1 + node, w] ^ _in_all_lanes(jobs.targets, job, node)) & bit
+                flips[node, w] |= wrong
+                hit[w] |= wrong
+                i += 1
+            while flip >= left:
+                if used == len(waits):
+                    _draw_flips(odds, lanes.stream, waits, nodes)
+                    used = 0
+                flips[nodes[used], w] |= bit & ~redrawn[nodes[used], w]
+                hit[w] |= bit & ~redrawn[nodes[used], w]
+                flip -= waits[used]
+                used += 1
+                lanes.counts[FLIPS] += 1
+            coming = max(np.floor(flip), ages[job, i] if i < k else 0.0)
+            lanes.next_event[lane], lanes.next_flip[lane] = coming, flip
+            lanes.redraws[lane], lanes.event_round[lane] = i, now
+            lanes.due[lane] = now + _cut(lanes.stream, left - coming, odds.cut)
+            if left == 0:
+                lanes.ended[w] |= bit
+    return used
+
+
+@subkernel
+def _step(first_rule: Indices, instead: bool, lanes: Lanes) -> None:
+    """Update the chosen nodes, unless a flip comes `instead`, and then apply the flips."""
+    rows, n, cancels = lanes.rows, len(first_rule) - 1, ONES if instead else ZERO
+    for node in range(n):
+        result = 1 + n + first_rule[node]
+        for w in range(len(lanes.hit)):
+            updates = lanes.chosen[node, w] & ~(lanes.hit[w] & cancels)
+            change = (rows[1 + node, w] ^ rows[result, w]) & updates
+            rows[1 + node, w] ^= change ^ lanes.flips[node, w]
+            lanes.moved[node, w] |= change
+            lanes.flips[node, w] = ZERO
+
+
+@subkernel
+def _end_durations(jobs: Jobs, lanes: Lanes) -> None:
+    """Write down the states of the lanes whose durations have ended; free those that are done."""
+    ended, seen, n = lanes.ended, jobs.seen, len(lanes.mark) - 1
+    for w in range(len(ended)):
+        while ended[w]:
+            shift = lowest(ended[w])
+            lane, bit = 64 * w + shift, ONE << np.uint64(shift)
+            ended[w] ^= bit
+            job, duration = lanes.job[lane], lanes.duration[lane]
+            _copy_lane(lanes.rows[1 : 1 + n, w], shift, seen[job, duration])
+            lanes.due[lane], lanes.duration[lane] = NEVER, duration + 1
+            lanes.marked[w] &= ~bit
+            if duration + 1 < seen.shape[1]:
+                lanes.beginning[w] |= bit
+            else:
+                _copy_lane(lanes.moved[:n, w], shift, jobs.moved[job])
+                lanes.busy[w] ^= bit
+                lanes.counts[FINISHED] += 1
+
+
+@subkernel
+def _skip_rests(first_rule: Indices, used: Floats, rest: Floats, lanes: Lanes, now: int) -> None:
+    """A lane in which no rule that can be used would change its node goes to its next event."""
+    rows, due, resting, n = lanes.rows, lanes.due, lanes.scratch, len(first_rule) - 1
+    resting.fill(ONES)
+    for node in range(n):
+        for rule in range(first_rule[node], first_rule[node + 1]):
+            for w in range(len(resting) if used[rule] else 0):
+                resting[w] &= ~(rows[1 + node, w] ^ rows[1 + n + rule, w])
+    for w in range(len(resting)):
+        word = resting[w] & lanes.busy[w]
+        while word:
+            lane = 64 * w + lowest(word)
+            word &= word - ONE
+            left = lanes.next_event[lane] + (due[lane] - now) + 1
+            rest[lanes.job[lane]] = max(rest[lanes.job[lane]], left)
+            due[lane] = min(due[lane], now + 1)
+
+
+@subkernel
+def _skip_turns(lanes: Lanes, now: int) -> None:
+    """A lane that is back at its mark leaves out whole turns of its cycle.
+
+    As in Brent's method, each mark stands longer than the last, for twice its distance from the
+    last event. So a cycle is found within a few times the transient plus its length.
+    """
+    rows, mark, due, mark_round = lanes.rows, lanes.mark, lanes.due, lanes.mark_round
+    scratch = lanes.scratch
+    scratch.fill(ZERO)
+    for node in range(len(mark) - 1):
+        for w in range(len(scratch)):
+            scratch[w] |= rows[1 + node, w] ^ mark[node, w]
+    for w in range(len(scratch)):
+        back = lanes.marked[w] & ~scratch[w]
+        lanes.marked[w] ^= back
+        while back:
+            lane = 64 * w + lowest(back)
+            back &= back - ONE
+            due[lane] = now + 1 + (due[lane] - now - 1) % (now - mark_round[lane])
+    if now % _REVIEW:
+        return
+    for lane in range(len(due)):
+        last = mark_round[lane]
+        mark_round[lane] = now if now - last >= 2 * (last - lanes.event_round[lane]) else last
+    for w in range(len(scratch)):
+        scratch[w] = lanes_at(mark_round, w, now)
+        lanes.marked[w] |= scratch[w] & lanes.busy[w]
+    for node in range(len(mark) - 1):
+        for w in range(len(scratch)):
+            mark[node, w] ^= (mark[node, w] ^ rows[1 + node, w]) & scratch[w]
+
+
+@subkernel
+def _expected_moves(first_rule: Indices, used: Floats, rows: Words, busy: Words) -> float:
+    """How many of the busy lanes one asynchronous step would move, on average."""
+    moves, n = 0.0, len(first_rule) - 1
+    for node in range(n):
+        for rule in range(first_rule[node], first_rule[node + 1]):
+            for w in range(len(busy)):
+                moving = (rows[1 + node, w] ^ rows[1 + n + rule, w]) & busy[w]
+                moves += used[rule] * popcount(moving)
+    return moves
+
+
+@subkernel
+def _skip_to_moves(first_rule: Indices, used: Floats, lanes: Lanes, now: int) -> None:
+    """Leave out each lane's idle steps, and choose the node that moves, as Gillespie's method does.
+
+    A first pass adds up the odds of the rules that would change their nodes. The idle steps are
+    geometric at that rate; if they reach past the next event, the lane takes only that. Otherwise
+    its sum is set to a uniform share of minus the total, and a second pass chooses the rule that
+    lifts it above 0. The chosen nodes flip, so the negated state takes the place of the results.
+    """
+    rows, stream, due, n = lanes.rows, lanes.stream, lanes.due, len(first_rule) - 1
+    lanes.counts[MOVE_ROUNDS] += 1
+    lanes.chosen.fill(ZERO)
+    lanes.rate.fill(0)
+    for w in range(len(lanes.busy)):
+        undecided, rates = lanes.busy[w], lanes.rate[64 * w : 64 * w + 64]
+        for choosing in (False, True):
+            for node in range(n):
+                for rule in range(first_rule[node], first_rule[node + 1]):
+                    moving = (rows[1 + node, w] ^ rows[1 + n + rule, w]) & undecided
+                    while moving and used[rule]:
+                        i, bit = lowest(moving), moving & (~moving + ONE)
+                        moving ^= bit
+                        rates[i] += used[rule]
+                        if choosing and rates[i] > 0:
+                            lanes.chosen[node, w] |= bit
+                            undecided ^= bit
+            waiting = ZERO if choosing else undecided
+            while waiting:
+                i, bit = lowest(waiting), waiting & (~waiting + ONE)
+                waiting ^= bit
+                lane, rate = 64 * w + i, min(1.0, rates[i])
+                idle = np.floor(_wait(stream, -1 / math.log1p(-rate))) if rate else math.inf
+                if idle <= due[lane] - now:
+                    due[lane] -= int(idle)
+                    rates[i] *= -_uniform(stream)
+                else:
+                    due[lane] = now
+                    undecided ^= bit
         for node in range(n):
-            result = 1 + n + first_rule[node]
-            for w in range(width):
-                update = (rows[1 + node, w] ^ rows[result, w]) & chosen[node, w]
-                rows[1 + node, w] ^= update
-                moved[node, w] |= update
-                changed[w] |= update
-        for w in range(width):
-            note_time(changed[w], w, last_move, time + 1)
-
-
-@kernel
-def evaluate(code: Code, tables: Words, rows: Words) -> None:
-    """Evaluate every rule once."""
-    run_program(code, tables, rows)
+            rows[1 + n + first_rule[node], w] = ~rows[1 + node, w]
 
 
 @subkernel
-def draw_rules(stream: Words, first_rule: Code, takeover: Floats, rows: Words) -> None:
-    """Leave the value of each node's drawn rule in the row of its first.
+def _draw_updates(first_rule: Indices, odds: Odds, lanes: Lanes) -> None:
+    """Draw a plain step: each node's rule, whose value goes in the row of its first, and the node.
 
-    Rule r replaces the earlier ones with probability ``takeover[r]``.
+    Each rule replaces the earlier ones of its node with its probability `takeover`. Without odds
+    for the nodes, all of them stay chosen.
     """
-    n = len(first_rule) - 1
+    rows, chosen, stream, n = lanes.rows, lanes.chosen, lanes.stream, len(first_rule) - 1
     for node in range(n):
         result = 1 + n + first_rule[node]
         for rule in range(first_rule[node] + 1, first_rule[node + 1]):
             for w in range(rows.shape[1]):
-                taken = _coins(stream, takeover[rule])
+                taken = _coins(stream, odds.takeover[rule])
                 rows[result, w] ^= (rows[result, w] ^ rows[1 + n + rule, w]) & taken
+    if len(odds.nodes):
+        chosen.fill(ZERO)
+        for lane in range(64 * rows.shape[1]):
+            chosen[_pick(stream, odds.nodes), lane >> 6] |= ONE << np.uint64(lane & 63)
 
 
 @subkernel
-def draw_nodes(stream: Words, cumulative: Floats, chosen: Words) -> None:
-    """Mark one row of `chosen` in each lane."""
-    chosen.fill(ZERO)
-    for lane in range(64 * chosen.shape[1]):
-        chosen[pick(stream, cumulative), lane >> 6] |= ONE << np.uint64(lane & 63)
+def _draw_flips(odds: Odds, stream: Words, waits: Floats, nodes: Indices) -> None:
+    """Draw the wait before each of the coming flips, and its node."""
+    for i in range(len(waits)):
+        waits[i] = _wait(stream, odds.mean_gap)
+    for i in range(len(nodes)):
+        nodes[i] = odds.noisy[_pick(stream, odds.flips)]
 
 
 @subkernel
-def pick(stream: Words, cumulative: Floats) -> int:
-    """An entry by its `cumulative` odds. The search starts where equal odds would end it."""
-    draw = uniform(stream)
-    entry = min(int(draw * len(cumulative)), len(cumulative) - 1)
+def _cut(stream: Words, steps: float, cut: float) -> int:
+    """The steps to take between two events. More than twice `cut` become once to twice `cut`.
+
+    That is right only if the chain has settled by then. The length is random, so that the phase of
+    a cycle is too.
+    """
+    return max(1, int(steps if steps <= 2 * cut else cut * (1 + _uniform(stream))))
+
+
+@subkernel
+def lowest(word: np.uint64) -> int:
+    """The position of the lowest set bit."""
+    return popcount(~word & (word - ONE))
+
+
+@subkernel
+def lanes_at(times: Indices, w: int, time: int) -> np.uint64:
+    """The lanes of column `w` whose entry in `times` is `time`."""
+    word = ZERO
+    for i in range(64):
+        # An unsigned index needs no test for being negative, which would stop vectorisation.
+        word |= np.uint64(times[np.uint64(64 * w + i)] == time) << np.uint64(i)
+    return word
+
+
+@subkernel
+def _in_all_lanes(states: Rows, row: int, node: int) -> np.uint64:
+    """A word in which every lane has the value that a packed state gives `node`."""
+    return ZERO - np.uint64(states[row, node >> 3] >> (7 - (node & 7)) & 1)
+
+
+@subkernel
+def _copy_lane(column: Words, shift: int, state: Rows) -> None:
+    """Pack one lane of a `column`, which has a word for each node, into `state`."""
+    byte = ZERO
+    for node in range(len(column)):
+        byte = byte << ONE | column[node] >> np.uint64(shift) & ONE
+        state[node >> 3] = byte << np.uint64(7 - (node & 7))
+
+
+@subkernel
+def _pick(stream: Words, cumulative: Floats) -> int:
+    """An entry by its `cumulative` odds.
+
+    The search starts where it would end if all entries but the last had equal odds.
+    """
+    draw, last = _uniform(stream), len(cumulative) - 1
+    entry = int(min(draw * (last / cumulative[last - 1]), last))
     while draw >= cumulative[entry]:
         entry += 1
     while entry and draw < cumulative[entry - 1]:
@@ -149,24 +471,8 @@ def pick(stream: Words, cumulative: Floats) -> int:
 
 
 @subkernel
-def uniform(stream: Words) -> float:
-    """A number from 0 to just below 1."""
-    return float(np.int64(_word(stream) >> np.uint64(11))) * 2.0**-53
-
-
-@subkernel
-def _word(stream: Words) -> np.uint64:
-    """64 random bits, by SplitMix64."""
-    stream[0] += np.uint64(0x9E3779B97F4A7C15)
-    word = stream[0]
-    word = (word ^ word >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    word = (word ^ word >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return word ^ word >> np.uint64(31)
-
-
-@subkernel
 def _coins(stream: Words, probability: float) -> np.uint64:
-    """Each lane compares a uniform number with `probability`, digit by digit until they differ."""
+    """64 coins. Each lane compares a uniform number with `probability`, until a digit differs."""
     heads, tied = ZERO, ONES
     while tied and probability > 0:
         digits = _word(stream)
@@ -180,401 +486,23 @@ def _coins(stream: Words, probability: float) -> np.uint64:
     return heads
 
 
-@kernel
-def advance(code: Code, tables: Words, rows: Words, n: int, steps: int) -> None:
-    """Move the states in `rows`, a `Program.workspace`, `steps` steps on."""
-    for _ in range(steps):
-        run_program(code, tables, rows)
-        for node in range(1, n + 1):
-            for w in range(rows.shape[1]):
-                rows[node, w] = rows[n + node, w]
-
-
-Bits = NDArray[np.uint8]
-
-
-@kernel
-def run_network(
-    code: Code,
-    tables: Words,
-    starts: Code,
-    rows: Words,
-    first_rule: Code,
-    rule_odds: Floats,
-    node_odds: Floats,
-    q: Floats,
-    instead: bool,
-    draws: Floats,
-    series: Bits,
-) -> None:
-    """Fill ``series[1:]`` from ``series[0]``.
-
-    Node i has the rules ``first_rule[i]:first_rule[i + 1]``, and picks by draw n + i if there are
-    several. If there are `node_odds`, the last draw picks the one node that updates.
-    """
-    n = series.shape[1]
-    for step in range(len(draws)):
-        flips = False
-        for node in range(n):
-            rows[1 + node, 0] = series[step, node]
-            series[step + 1, node] = series[step, node]
-            flips |= draws[step, node] < q[node]
-        if not (instead and flips):
-            low, high = 0, n
-            if len(node_odds):
-                low = _pick(node_odds, 0, n, draws[step, -1])
-                high = low + 1
-            deterministic = first_rule[high] - first_rule[low] == high - low
-            if deterministic:
-                begin, end = int(first_rule[low]), int(first_rule[high])
-                run_span(code, tables, rows, starts[begin], starts[end])
-            for node in range(low, high):
-                rule = int(first_rule[node])
-                if not deterministic:
-                    rule = _pick(rule_odds, rule, first_rule[node + 1], draws[step, n + node])
-                    run_span(code, tables, rows, starts[rule], starts[rule + 1])
-                series[step + 1, node] = rows[1 + n + rule, 0] & ONE
-        if flips:
-            for node in range(n):
-                if draws[step, node] < q[node]:
-                    series[step + 1, node] ^= 1
-
-
-@kernel
-def run_matrix(
-    row_starts: Code,
-    columns: Code,
-    odds: Floats,
-    q: Floats,
-    instead: bool,
-    draws: Floats,
-    series: Code,
-) -> None:
-    """Fill the indices ``series[1:]`` from ``series[0]``; the last draw picks the transition."""
-    for step in range(len(draws)):
-        state, flips = series[step], 0
-        for node in range(len(q)):
-            flips = 2 * flips + int(draws[step, node] < q[node])
-        if not (instead and flips):
-            state = columns[_pick(odds, row_starts[state], row_starts[state + 1], draws[step, -1])]
-        series[step + 1] = state ^ flips
-
-
 @subkernel
-def _pick(odds: Floats, start: int, stop: int, draw: float) -> int:
-    """The entry of ``odds[start:stop]`` that a uniform draw lands in; never one of odds 0."""
-    picked = start
-    for entry in range(start, stop):
-        if odds[entry] > 0:
-            picked = entry
-            draw -= odds[entry]
-            if draw < 0:
-                break
-    return picked
-
-
-NEVER = 1 << 62
-# The entries of `Lanes.counts`.
-ROUND, TAKEN, FINISHED, EVENTS = range(4)
-
-
-class NoisyRules(NamedTuple):
-    """The chain. The first four fields are those of a `Walker`."""
-
-    code: Code
-    tables: Words
-    first_rule: Code
-    takeover: Floats
-    node_odds: Floats  # Cumulative, if each round draws a node; the last entry is for no node.
-    move_odds: Floats  # For each rule, if each round makes the next move; else empty.
-    noisy: Code  # The nodes that flip; n stands for those outside the chain.
-    flip_odds: Floats  # Cumulative.
-    mean_gap: float  # Between two flips, in steps.
-    instead: bool
-    cycles: bool  # Whether to look for them.
-    patience: float  # A stretch without events of over twice this is cut to between once and twice.
-
-
-class Jobs(NamedTuple):
-    """What to run. Job j is looked at after each of its `durations`, into ``seen[j]``.
-
-    Its input ``inputs[j, i]`` takes its value in ``targets[j]`` for good when ``ages[j, i]`` steps
-    are left; the ages descend.
-    """
-
-    starts: Rows
-    durations: Floats
-    inputs: Code
-    ages: Floats
-    targets: Rows
-    seen: Rows
-
-
-class Lanes(NamedTuple):
-    """What the kernel keeps between calls."""
-
-    rows: Words
-    mark: Words
-    settled: Words  # The inputs that have had their last redraw.
-    masks: Words  # The lanes that have a job, whose mark is good, and that begin a duration.
-    numbers: Code  # For each lane: due, job, look, inputs settled, last flip, last mark.
-    times: Floats  # For each lane: its next event, and its next flip.
-    stream: Words
-    counts: Code
-
-
-@subkernel
-def lowest(word: np.uint64) -> int:
-    """The position of the lowest set bit."""
-    return popcount(~word & (word - ONE))
-
-
-@subkernel
-def wait(stream: Words, mean: float) -> float:
+def _wait(stream: Words, mean: float) -> float:
     """An exponential time."""
-    return -math.log(1 - uniform(stream)) * mean
+    return -math.log(1 - _uniform(stream)) * mean
 
 
 @subkernel
-def take_jobs(jobs: Jobs, lanes: Lanes) -> None:
-    """Give each idle lane the next job."""
-    rows, settled, masks, counts = lanes.rows, lanes.settled, lanes.masks, lanes.counts
-    starts = jobs.starts
-    for w in range(rows.shape[1]):
-        while ~masks[0, w] and counts[TAKEN] < len(starts):
-            shift, mine = lowest(~masks[0, w]), counts[TAKEN]
-            bit = ONE << np.uint64(shift)
-            for node in range(len(settled) - 1):
-                value = np.uint64(starts[mine, node >> 3] >> (7 - (node & 7)) & 1)
-                rows[1 + node, w] = rows[1 + node, w] & ~bit | value << np.uint64(shift)
-                settled[node, w] &= ~bit
-            lanes.numbers[1:4, 64 * w + shift] = 0
-            lanes.numbers[1, 64 * w + shift] = mine
-            masks[0, w] |= bit
-            masks[2, w] |= bit
-            counts[TAKEN] += 1
+def _uniform(stream: Words) -> float:
+    """A number from 0 to just below 1."""
+    return float(np.int64(_word(stream) >> np.uint64(11))) * 2.0**-53
 
 
 @subkernel
-def take_looks(jobs: Jobs, lanes: Lanes, ended: Words) -> None:
-    """Note the states of the lanes whose durations have `ended`."""
-    rows, masks, numbers, seen = lanes.rows, lanes.masks, lanes.numbers, jobs.seen
-    for w in range(len(ended)):
-        while ended[w]:
-            shift = lowest(ended[w])
-            lane, bit = 64 * w + shift, ONE << np.uint64(shift)
-            ended[w] ^= bit
-            mine, look = numbers[1, lane], numbers[2, lane]
-            for node in range(len(lanes.mark)):
-                value = rows[1 + node, w] >> np.uint64(shift) & ONE
-                seen[mine, look, node >> 3] |= value << np.uint64(7 - (node & 7))
-            numbers[0, lane], numbers[2, lane] = NEVER, look + 1
-            masks[1, w] &= ~bit
-            if look + 1 < seen.shape[1]:
-                masks[2, w] |= bit
-            else:
-                masks[0, w] ^= bit
-                lanes.counts[FINISHED] += 1
-
-
-@subkernel
-def find_unstable(first_rule: Code, rows: Words, unstable: Words) -> None:
-    """The lanes in which some rule disagrees with its node."""
-    n = len(first_rule) - 1
-    for node in range(n):
-        for rule in range(first_rule[node], first_rule[node + 1]):
-            for w in range(len(unstable)):
-                unstable[w] |= rows[1 + node, w] ^ rows[1 + n + rule, w]
-
-
-@subkernel
-def next_moves(chain: NoisyRules, lanes: Lanes, now: int, chosen: Words, rates: Floats) -> None:
-    """Skip each lane's idle steps, and choose the node that moves unless an event comes first."""
-    rows, stream, due, busy = lanes.rows, lanes.stream, lanes.numbers[0], lanes.masks[0]
-    first_rule, odds, n = chain.first_rule, chain.move_odds, len(chain.first_rule) - 1
-    chosen.fill(ZERO)
-    rates.fill(0)
-    for w in range(len(busy)):
-        undecided = busy[w]
-        for choosing in (False, True):
-            for node in range(n):
-                for rule in range(first_rule[node], first_rule[node + 1]):
-                    moving = (rows[1 + node, w] ^ rows[1 + n + rule, w]) & undecided
-                    while moving and odds[rule]:
-                        bit = moving & (~moving + ONE)
-                        moving ^= bit
-                        lane = 64 * w + lowest(bit)
-                        rates[lane] += odds[rule]
-                        if choosing and rates[lane] > 0:
-                            chosen[node, w] |= bit
-                            undecided ^= bit
-            for i in range(0 if choosing else 64):
-                lane, bit = 64 * w + i, ONE << np.uint64(i)
-                rate = min(1.0, rates[lane])
-                idle = np.floor(wait(stream, -1 / math.log1p(-rate))) if rate else math.inf
-                if idle <= due[lane] - now:
-                    due[lane] -= int(idle) if busy[w] & bit else 0
-                    rates[lane] *= -uniform(stream)
-                elif busy[w] & bit:
-                    due[lane] = now
-                    undecided ^= bit
-        for node in range(n):
-            rows[1 + n + first_rule[node], w] = ~rows[1 + node, w]
-
-
-@subkernel
-def skip_cycles(
-    rows: Words, mark: Words, valid: Words, apart: Words, due: Code, marked: Code, now: int
-) -> None:
-    """A lane that is back at its mark leaves out whole turns of its cycle."""
-    for node in range(len(mark)):
-        for w in range(len(apart)):
-            apart[w] |= rows[1 + node, w] ^ mark[node, w]
-    for w in range(len(apart)):
-        back = valid[w] & ~apart[w]
-        valid[w] ^= back
-        while back:
-            lane = 64 * w + lowest(back)
-            back &= back - ONE
-            due[lane] = now + 1 + (due[lane] - now - 1) % (now - marked[lane])
-
-
-@subkernel
-def renew_marks(
-    rows: Words, mark: Words, masks: Words, stale: Words, flipped: Code, marked: Code, now: int
-) -> None:
-    """As in Brent's method, each mark stands longer than the last: twice its time from the flip."""
-    for lane in range(len(marked)):
-        last = marked[lane]
-        marked[lane] = now if now - last >= 2 * (last - flipped[lane]) else last
-    by_word = marked.reshape(len(stale), 64)
-    for w in range(len(stale)):
-        word = ZERO
-        for i in range(64):
-            word |= np.uint64(by_word[w, i] == now) << np.uint64(i)
-        stale[w] = word
-        masks[1, w] |= word & masks[0, w] & ~masks[2, w]
-    for node in range(len(mark)):
-        for w in range(len(stale)):
-            mark[node, w] ^= (mark[node, w] ^ rows[1 + node, w]) & stale[w]
-
-
-# A lane that is not yet known to cycle marks its state anew at multiples of this many rounds.
-_MARKING = 4
-# The flips that are drawn at a time.
-_AHEAD = 1024
-
-
-@kernel
-def run_events(chain: NoisyRules, jobs: Jobs, lanes: Lanes, rounds: int) -> bool:
-    """Take up to `rounds` rounds; return whether every job is finished."""
-    rows, mark, settled, masks, numbers, times, stream, counts = lanes
-    due, job, look, done = numbers[0], numbers[1], numbers[2], numbers[3]
-    flipped, marked, busy, valid, begun = numbers[4], numbers[5], masks[0], masks[1], masks[2]
-    first_rule = chain.first_rule
-    inputs, ages, targets, durations = jobs.inputs, jobs.ages, jobs.targets, jobs.durations
-    (n, width), k = mark.shape, ages.shape[1]
-    flips, chosen = np.zeros((n + 1, width), np.uint64), np.full((n + 1, width), ONES)
-    flags, scratch = np.zeros((4, width), np.uint64), np.zeros(64 * width)
-    hit, ended, unstable, apart = flags[0], flags[1], flags[2], flags[3]
-    waits, nodes, used = np.empty(_AHEAD), np.empty(_AHEAD, np.int64), _AHEAD
-    patience, events, due_by_word = chain.patience, 0, due.reshape(width, 64)
-    for now in range(counts[ROUND], counts[ROUND] + rounds):
-        if counts[TAKEN] < len(durations):
-            take_jobs(jobs, lanes)
-        for w in range(width):
-            while begun[w]:
-                lane = 64 * w + lowest(begun[w])
-                begun[w] &= begun[w] - ONE
-                left = durations[job[lane], look[lane]]
-                times[1, lane] = left - wait(stream, chain.mean_gap)
-                age = ages[job[lane], 0] if k else 0.0
-                times[0, lane] = max(min(np.floor(times[1, lane]), left - 1), age, 0.0)
-                due[lane] = now - 1 + _cut(stream, left - times[0, lane], chain.patience)
-                flipped[lane] = now - 1
-
-        run_program(chain.code, chain.tables, rows)
-        flags.fill(ZERO)
-        if len(chain.move_odds):
-            next_moves(chain, lanes, now, chosen, scratch)
-            unstable.fill(ONES)
-        else:
-            find_unstable(first_rule, rows, unstable)
-            draw_rules(stream, first_rule, chain.takeover, rows)
-            if len(chain.node_odds):
-                draw_nodes(stream, chain.node_odds, chosen)
-
-        for w in range(width):
-            waiting = ZERO
-            for i in range(64):
-                waiting |= np.uint64(due_by_word[w, i] == now) << np.uint64(i)
-            while waiting:
-                bit = waiting & (~waiting + ONE)
-                waiting ^= bit
-                lane = 64 * w + lowest(bit)
-                left, flip, mine, i = times[0, lane], times[1, lane], job[lane], done[lane]
-                while i < k and ages[mine, i] >= left:
-                    node = inputs[mine, i]
-                    settled[node, w] |= bit
-                    wanted = ONES if targets[mine, node >> 3] & (128 >> (node & 7)) else ZERO
-                    flips[node, w] |= (rows[1 + node, w] ^ wanted) & bit
-                    hit[w] |= flips[node, w] & bit
-                    i += 1
-                while flip >= left:
-                    if used == _AHEAD:
-                        used = _draw_flips(chain, stream, nodes, waits)
-                    node = nodes[used]
-                    flips[node, w] |= bit & ~settled[node, w]
-                    hit[w] |= bit & ~settled[node, w]
-                    flip, used, events = flip - waits[used], used + 1, events + 1
-                coming = max(np.floor(flip), ages[mine, i] if i < k else 0.0, 0.0)
-                times[0, lane], times[1, lane], done[lane], flipped[lane] = coming, flip, i, now
-                gap = left - coming
-                due[lane] = now + (int(gap) if gap <= patience else _cut(stream, gap, patience))
-                due[lane] = max(due[lane], now + 1)
-                unstable[w] |= bit
-                valid[w] &= ~bit
-                if left == 0:
-                    ended[w] |= bit
-
-        _apply(chain, rows, chosen, flips, hit)
-        for w in range(width):
-            resting = busy[w] & ~unstable[w]
-            while resting:
-                due[64 * w + lowest(resting)] = now + 1
-                resting &= resting - ONE
-        if chain.cycles:
-            skip_cycles(rows, mark, valid, apart, due, marked, now)
-            if now % _MARKING == 0:
-                renew_marks(rows, mark, masks, apart, flipped, marked, now)
-        take_looks(jobs, lanes, ended)
-        counts[ROUND], counts[EVENTS], events = now + 1, counts[EVENTS] + events, 0
-        if counts[FINISHED] == len(durations):
-            return True
-    return False
-
-
-@subkernel
-def _cut(stream: Words, steps: float, patience: float) -> int:
-    return max(1, int(steps if steps <= 2 * patience else patience * (1 + uniform(stream))))
-
-
-@subkernel
-def _draw_flips(chain: NoisyRules, stream: Words, nodes: Code, waits: Floats) -> int:
-    noisy, odds, mean = chain.noisy, chain.flip_odds, chain.mean_gap
-    for i in range(len(waits)):
-        waits[i] = wait(stream, mean)
-    for i in range(len(nodes)):
-        nodes[i] = noisy[pick(stream, odds)]
-    return 0
-
-
-@subkernel
-def _apply(chain: NoisyRules, rows: Words, chosen: Words, flips: Words, hit: Words) -> None:
-    n, hold = len(chain.first_rule) - 1, ONES if chain.instead else ZERO
-    for node in range(n):
-        result = 1 + n + chain.first_rule[node]
-        for w in range(len(hit)):
-            update = (rows[1 + node, w] ^ rows[result, w]) & chosen[node, w] & ~(hit[w] & hold)
-            rows[1 + node, w] ^= update ^ flips[node, w]
-            flips[node, w] = ZERO
+def _word(stream: Words) -> np.uint64:
+    """64 random bits, by SplitMix64."""
+    stream[0] += np.uint64(0x9E3779B97F4A7C15)
+    word = stream[0]
+    word = (word ^ word >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ word >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return word ^ word >> np.uint64(31)

@@ -1,236 +1,90 @@
-"""Many independent trajectories of a network, under any update scheme, without noise."""
+"""The walker: many independent trajectories of a network, under any scheme, with or without noise.
+
+A `Walker` compiles a scheme's rules once, and then moves tables of packed states, 64 to a machine
+word. Random chains go from event to event, so that their cost depends neither on q nor on how far
+the rates lie apart; `kernels` explains how. Memory is a few states for each trajectory.
+
+Work is counted in *word operations*. That clock is the same on every machine, so a `Budget` of work
+can stop a simulation without making its result depend on the machine's speed.
+"""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
+from contextvars import Context
+from dataclasses import dataclass
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from markovbn._runtime.limits import current_deadline, running_until
+from markovbn._runtime.parallel import run_chunks
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Rows, Words
 from markovbn.chain.base import Scheme
-from markovbn.chain.program import Program, compile_rules
+from markovbn.chain.noise import Noise
+from markovbn.chain.program import compile_rules
 from markovbn.chain.walking import kernels
 from markovbn.network.network import choices_of
 from markovbn.network.states import to_rows, to_words
 
-# Word operations that take as long as drawing one random number.
-_DRAW_WORK = 16
-
-
-class Walked(NamedTuple):
-    """The states after a walk, the nodes that updates changed, and the step of the last change.
-
-    `finished` is False if time ran out first.
-    """
-
-    states: Rows
-    moved: Rows
-    last_move: Indices
-    finished: bool
-
-
-class Walker:
-    """Moves tables of states.
-
-    Attributes
-    ----------
-    program : Program
-        Evaluates every rule. Node i has the rules ``first_rule[i]:first_rule[i + 1]``.
-    rule_odds, takeover : ndarray, shape (rules,)
-        Each rule's probability; and the same given that no later rule of its node is drawn.
-    step_work : int
-        The word operations in one step of 64 lanes.
-    """
-
-    def __init__(self, scheme: Scheme) -> None:
-        self.n, self.scheme = len(scheme.network.nodes), scheme
-        choices = choices_of(scheme.network)
-        self.program = compile_rules(self.n, (rule[:2] for node in choices for rule in node))
-        self.first_rule = np.cumsum([0, *map(len, choices)], dtype=np.int64)
-        odds = [np.array([rule.probability for rule in node]) for node in choices]
-        self.rule_odds = np.concatenate(odds)
-        self.takeover = np.concatenate([node / np.cumsum(node) for node in odds])
-        draws = 64 * bool(len(scheme.draw_odds)) + 8 * (len(self.rule_odds) - self.n)
-        self.step_work = step_work(self.program) + _DRAW_WORK * draws
-        self.rules = kernels.Rules(self.program.code, self.program.tables, self.first_rule)
-        self.budget = Budget()
-
-    def advance(self, states: Rows, steps: int, interruptible: bool = True) -> Rows:
-        """The states after so many synchronous steps without noise.
-
-        A node with several rules uses its first, which gives one of the possible trajectories. If
-        `interruptible`, this raises `TooLargeError` once the enclosing `time_budget` is used up.
-        A tiny job runs in the interpreter, and so waits for no compilation.
-        """
-        moved, deadline = np.empty(states.shape, np.uint8), current_deadline()
-        for block in blocks(len(states), 4 * _BLOCK_LANES):
-            rows = self.load(states[block])
-            run = kernels.take_steps.for_steps(steps * len(self.rules.code) * rows.shape[1])
-            for first, last in pieces(steps, self.step_work * (rows.shape[1] + START_WORDS)):
-                if interruptible:
-                    deadline.require(task="following the trajectories")
-                run(self.rules, rows, last - first)
-            moved[block] = to_rows(rows[1 : 1 + self.n], len(moved[block]))
-        return moved
-
-    def walk(
-        self, starts: Rows, steps: int, rng: np.random.Generator, until: float = math.inf
-    ) -> Walked:
-        """Take `steps` steps from each start, but not past the `time.monotonic` of `until`."""
-        parts = [self._walk_block(starts[b], steps, rng, until) for b in blocks(len(starts))]
-        states, moved, last_move, finished = zip(*parts, strict=True)
-        join = np.concatenate
-        return Walked(join(states), join(moved), join(last_move), all(finished))
-
-    def movable(self, states: Rows) -> Rows:
-        """The nodes that the next step can change."""
-        parts = []
-        for block in blocks(len(states)):
-            changes = np.bitwise_or.reduceat(
-                self._disagreements(states[block]), self.first_rule[:-1]
-            )
-            changes[self.scheme.update_odds == 0] = 0
-            parts.append(to_rows(changes, len(states[block])))
-        return np.concatenate(parts)
-
-    def odds(self, states: Rows) -> tuple[Floats, Floats]:
-        """The probabilities that an update keeps and changes each node, shape (states, n)."""
-        lanes = self._disagreements(states).view(np.uint8)
-        changes = np.unpackbits(lanes, axis=1, count=len(states), bitorder="little")
-        keep, change = (
-            np.add.reduceat((changes == value) * self.rule_odds[:, None], self.first_rule[:-1]).T
-            for value in (0, 1)
-        )
-        return keep, change
-
-    def load(self, states: Rows) -> Words:
-        """A workspace of the program that holds `states`, one in each lane."""
-        rows = self.program.workspace(-(-len(states) // 64))
-        rows[1 : 1 + self.n] = to_words(states, self.n)
-        return rows
-
-    def _disagreements(self, states: Rows) -> Words:
-        """For each rule, the lanes in which it differs from its node's value."""
-        rows, n = self.load(states), self.n
-        kernels.evaluate(*self.program[:2], rows)
-        values = np.repeat(rows[1 : 1 + n], np.diff(self.first_rule), axis=0)
-        return values ^ rows[1 + n : 1 + n + len(values)]
-
-    def _walk_block(
-        self, starts: Rows, steps: int, rng: np.random.Generator, until: float
-    ) -> Walked:
-        rows, count = self.load(starts), len(starts)
-        current, width = rows[1 : 1 + self.n], rows.shape[1]
-        moved, last_move = np.zeros_like(current), np.zeros(64 * width, np.int64)
-        stream = rng.integers(0, 2**64, 1, np.uint64)
-        rules = *self.program[:2], self.first_rule, self.takeover, cumulative(self.scheme.draw_odds)
-        done = 0
-
-        def run(first: int, last: int) -> bool:
-            nonlocal done
-            if time.monotonic() > until:
-                return True
-            kernels.walk(*rules, rows, stream, moved, last_move, first, last)
-            done = last
-            return False
-
-        in_calls(run, steps, self.step_work * (width + START_WORDS))
-        states = to_rows(current, count)
-        return Walked(states, to_rows(moved, count), last_move[:count], done == steps)
-
-
-def cumulative(odds: Floats) -> Floats:
-    """The running sums that the kernels pick from, scaled to end at exactly 1."""
-    sums = np.cumsum(odds)
-    return sums / sums[-1:]
-
-
-def sweep_of(scheme: Scheme) -> float:
-    """The steps in which the least likely rule of the slowest node expects to be used once."""
-    rarest = [min(rule.probability for rule in node) for node in choices_of(scheme.network)]
-    odds = scheme.update_odds * rarest
-    return float(1 / odds[odds > 0].min())
-
-
-# An instruction costs about as much to start as it does for this many words.
-START_WORDS = 8
-
-
-# Lanes that run together: their rows stay in the second-level cache.
-_BLOCK_LANES = 64 * 64
-
-
-# Word operations in one call of a kernel, which bounds the wait after Ctrl-C.
-_CALL_WORK = 1 << 26
-
-
-def step_work(program: Program) -> int:
-    """About how many word operations one step of 64 lanes takes."""
-    return len(program.code) // 3 + 16 * len(program.tables) // 2 + 4 * program.n
-
-
-def blocks(count: int, size: int = _BLOCK_LANES) -> Iterator[slice]:
-    """The lanes that run together."""
-    return (slice(first, first + size) for first in range(0, count, size))
-
-
-def pieces(steps: int, work: int) -> Iterator[tuple[int, int]]:
-    """The steps at which each call of a kernel begins and ends, if a step takes `work`."""
-    size = max(1, threshold(_CALL_WORK, "small blocks", 1 << 16) // work)
-    return ((first, min(steps, first + size)) for first in range(0, steps, size))
-
-
-def in_calls(run: Callable[[int, int], object], steps: int, work: int) -> int:
-    """Call ``run(first, last)`` on short pieces of `steps` steps, until it returns True.
-
-    Each step takes `work`. Returns the steps that were begun.
-    """
-    piece = max(1, threshold(_CALL_WORK, "small blocks", 1 << 16) // work)
-    for first in range(0, steps, piece):
-        if run(first, min(steps, first + piece)):
-            return min(steps, first + piece)
-    return steps
-
-
-# Work is counted in word operations, a clock that is the same on every machine.
+# The word operations of one core in a second, roughly, and the work of an estimate without limits.
 WORK_A_SECOND = 3e9
 DEFAULT_WORK = 45 * WORK_A_SECOND
+# Rough costs, in word operations: a random number, a flip, and a lane's skip to its next move. They
+# only share out the work, and no interval rests on them.
+_DRAW_WORK, _FLIP_WORK, _MOVE_WORK = 16, 120, 120
+# An instruction costs about as much to start as it does for this many words.
+START_WORDS = 8
+# The work in one call of a kernel: some hundredths of a second, which is the wait after Ctrl-C.
+_CALL_WORK = 1 << 26
+# The lanes that step together, and those that go from event to event together, which keep more
+# each. Their rows stay in the second-level cache.
+_BLOCK_LANES, _EVENT_LANES = 4096, 1024
+# With fewer steps than this between flips, there is too little to skip to pay for looking.
+_SHORT_GAP = 24
+# After 2^48 steps, the phase of any cycle that can be found is as good as uniform, and floats can
+# still draw every phase. Without phases, only the kernel's 64-bit count limits a stretch.
+_MOST_STEPS_IN_STEP, _MOST_STEPS = 2.0**48, 2.0**59
 
 
 class Exhausted(Exception):
-    """The budget ran out. What was under way is dropped: its quick lanes are no fair sample."""
+    """A budget ran out. What was under way is dropped: its quickest runs are no fair sample."""
 
 
+@dataclass
 class Budget:
-    """The time limit if there is one, and `steps` if they are given; else a fixed amount of work.
+    """What a simulation may spend, and what it has spent. A new one sets no limit.
 
     Attributes
     ----------
-    work, overhead, simulated : float
-        The word operations so far, as a `Settler` counts them, and the steps of all runs, skipped
-        ones included.
     most, until : float
-        The work and the `time.monotonic` at which `Exhausted` is raised.
+        The work with its overhead, and the `time.monotonic`, at which `check` raises.
+    steps : int or None
+        The steps of all runs together, if the user has fixed them. The caller keeps to these.
+    work, overhead : float
+        The word operations so far, and the cost of starting instructions, which does not grow with
+        the number of trajectories.
+    simulated : float
+        The steps of all runs so far, skipped ones included.
     """
 
-    def __init__(self, steps: int | None = None, default: float = DEFAULT_WORK) -> None:
-        self.steps, self._default = steps, default
-        self.work = self.overhead = self.simulated = 0.0
-        self.allow(1.0)
+    most: float = math.inf
+    until: float = math.inf
+    steps: int | None = None
+    work: float = 0.0
+    overhead: float = 0.0
+    simulated: float = 0.0
 
-    def allow(self, share: float, at_least: float = 0.0) -> None:
-        """From now on, stop at this share of the time that is left, or of the fixed work.
-
-        The time is `at_least` so many seconds.
-        """
-        self.until = max(running_until(share), time.monotonic() + at_least)
+    def allow(self, share: float, work: float = DEFAULT_WORK, least_seconds: float = 0.0) -> None:
+        """From now on, stop at a `share` of the time left, or of `work` if nothing else limits."""
+        self.until = max(running_until(share), time.monotonic() + least_seconds)
         unlimited = self.steps is None and math.isinf(self.until)
-        self.most = self.work + self.overhead + share * self._default if unlimited else math.inf
+        self.most = self.work + self.overhead + share * work if unlimited else math.inf
 
     @property
     def left(self) -> float:
@@ -247,3 +101,239 @@ class Budget:
         """Raise `Exhausted` if the time is up, or the work with what is `coming`."""
         if self.work + self.overhead + coming > self.most or time.monotonic() > self.until:
             raise Exhausted
+
+
+class Walker:
+    """Moves tables of packed states. Its random runs draw from `rng`, and are paid from `budget`.
+
+    Attributes
+    ----------
+    n : int
+        The number of nodes.
+    program, rules
+        The compiled rules, and the same with their probabilities, as the kernels take them.
+    step_work : int
+        The word operations in one step of 64 trajectories.
+    most_steps : float
+        The longest stretch without flips that the kernel can count.
+    cut : float
+        A stretch without flips of over twice this many steps is cut to between once and twice. It
+        is `most_steps`, unless the caller has shown that the chain settles sooner and lowers it.
+    """
+
+    def __init__(
+        self,
+        scheme: Scheme,
+        noise: Noise | None = None,
+        rng: np.random.Generator | None = None,
+        budget: Budget | None = None,
+    ) -> None:
+        choices = choices_of(scheme.network)
+        self.scheme, self.n = scheme, len(choices)
+        self.noise = noise or Noise(np.zeros(self.n), "after")
+        self.rng, self.budget = rng or np.random.default_rng(0), budget or Budget()
+        self.program = compile_rules(self.n, (rule[:2] for node in choices for rule in node))
+        first_rule = np.cumsum([0, *map(len, choices)], dtype=np.int64)
+        rule_odds = np.array([rule.probability for node in choices for rule in node], np.float64)
+        self.rules = kernels.Rules(*self.program[:3], first_rule, rule_odds, scheme.draw_odds)
+        draws = 64 * bool(len(scheme.draw_odds)) + 8 * (len(rule_odds) - self.n)
+        instructions = len(self.program.code) // 3 + 8 * len(self.program.tables)
+        self.step_work = instructions + 4 * self.n + _DRAW_WORK * draws
+        self.cut = self.most_steps = _MOST_STEPS_IN_STEP if scheme.in_step else _MOST_STEPS
+
+    def load(self, states: Rows) -> Words:
+        """A workspace of the program that holds `states`, one in each lane."""
+        rows = self.program.workspace(-(-len(states) // 64))
+        rows[1 : 1 + self.n] = to_words(states, self.n)
+        return rows
+
+    def movable(self, states: Rows) -> Rows:
+        """The nodes that the next step can change, without noise."""
+        changes = np.bitwise_or.reduceat(self._disagreements(states), self.rules.first_rule[:-1])
+        changes[self.scheme.update_odds == 0] = 0
+        return to_rows(changes, len(states))
+
+    def odds(self, states: Rows) -> tuple[Floats, Floats]:
+        """The probabilities that an update keeps and changes each node, shape (states, n)."""
+        lanes, firsts = self._disagreements(states).view(np.uint8), self.rules.first_rule[:-1]
+        changes = np.unpackbits(lanes, axis=1, count=len(states), bitorder="little")
+        keep = np.add.reduceat((changes == 0) * self.rules.rule_odds[:, None], firsts)
+        return keep.T, np.add.reduceat(changes * self.rules.rule_odds[:, None], firsts).T
+
+    def advance(self, states: Rows, steps: int, interruptible: bool = True) -> Rows:
+        """The states after so many synchronous steps without noise.
+
+        A node with several rules uses its first, which gives one of the possible trajectories. If
+        `interruptible`, this raises `TooLargeError` once the enclosing `time_budget` is used up.
+        A tiny job runs in the interpreter, and so waits for no compilation.
+        """
+        moved, deadline = np.empty(states.shape, np.uint8), current_deadline()
+        # Only the states are kept from step to step, so more lanes fit in the cache.
+        for block in blocks(len(states), 4 * _BLOCK_LANES):
+            rows = self.load(states[block])
+            run = kernels.take_steps.for_steps(steps * len(self.rules.code) * rows.shape[1])
+            for first, last in pieces(steps, self.step_work * (rows.shape[1] + START_WORDS)):
+                if interruptible:
+                    deadline.require(task="following the trajectories")
+                run(self.rules, rows, last - first)
+            moved[block] = to_rows(rows[1 : 1 + self.n], len(moved[block]))
+        return moved
+
+    def walk(self, states: Rows, steps: int, _: object) -> SimpleNamespace:
+        """`advance`, as the field `states`."""
+        return SimpleNamespace(states=self.advance(states, steps, interruptible=False))
+
+    def states_after(self, starts: Rows, durations: Floats) -> Rows:
+        """The state of each run after each of its `durations` in turn; (runs, durations, bytes).
+
+        Like all that builds on it, this raises `Exhausted` when the budget runs out.
+        """
+        self.budget.check()
+        return self._run(starts, durations, self.budget).seen
+
+    def run(self, starts: Rows, steps: float) -> Rows:
+        """The state of each run after so many steps."""
+        return self.states_after(starts, np.full((len(starts), 1), steps))[:, 0]
+
+    def snapshots(self, starts: Rows, steps: float, count: int) -> Rows:
+        """So many states of each run, within about `steps` steps; shape (runs, count, bytes).
+
+        The gaps between them are random, so that no period of the chain keeps step with them.
+        """
+        shape = len(starts), count
+        gaps = steps / count * self.rng.uniform(0.5, 1.5, shape) + self.rng.random(shape)
+        return self.states_after(starts, np.floor(gaps))
+
+    def watch(self, starts: Rows, steps: int, until: float) -> tuple[Rows, Rows, Floats]:
+        """The states after `steps` without noise, the nodes that moved, and the last move's step.
+
+        That step is exact for a run that ends at a fixed point, and is `steps` for any other. This
+        raises `Exhausted` only if it is unfinished when `time.monotonic` has passed `until`.
+        """
+        done = self._run(starts, np.full((len(starts), 1), steps), Budget(until=until))
+        return done.seen[:, 0], done.moved, steps - done.rest
+
+    def run_into(self, starts: Rows, targets: Rows, inputs: Indices, least: Floats) -> Rows:
+        """The ends of runs of at `least` so many steps, given that `inputs` end as in `targets`.
+
+        To flip with probability q is to be redrawn from a fair coin with probability 2q. Seen from
+        the end, an input's last redraw lies a geometric time back and gave the value that it ends
+        with, whatever came before. So a run that begins in the stationary distribution before all
+        of those redraws ends exactly in the stationary distribution given the inputs.
+        """
+        self.budget.check()
+        waits = self.rng.standard_exponential((len(starts), len(inputs)))
+        with np.errstate(divide="ignore"):
+            ages = np.floor(waits / -np.log1p(-2 * self.noise.q[inputs]))
+        durations = np.maximum(least, ages.max(axis=1, initial=0) + 1)
+        # The longest go first in each half, so that few lanes wait for the last.
+        jobs = np.argsort(-durations)
+        jobs, ends = np.append(jobs[::2], jobs[1::2]), np.empty_like(starts)
+        order = np.argsort(-ages[jobs], axis=1)
+        redraws = inputs[order], ages[jobs[:, None], order], targets[jobs]
+        ends[jobs] = self._run(starts[jobs], durations[jobs, None], self.budget, redraws).seen[:, 0]
+        return ends
+
+    @cached_property
+    def step_odds(self) -> kernels.Odds:
+        """The tables of what is random in a step."""
+        scheme, noise, rules = self.scheme, self.noise, self.rules
+        by_node = np.split(rules.rule_odds, rules.first_rule[1:-1])
+        # Updates that are left out are idle draws, or else flips of nodes outside the chain.
+        draws_node = bool(len(scheme.draw_odds))
+        updates = scheme.update_odds / (1 + noise.idle * draws_node)
+        rates = np.append(-np.log1p(-noise.q), 0 if draws_node else math.log1p(noise.idle))
+        noisy, mean_gap = np.flatnonzero(rates), 1 / max(float(rates.sum()), 1e-305)
+        return kernels.Odds(
+            takeover=np.concatenate([odds / np.cumsum(odds) for odds in by_node]),
+            used=np.repeat(updates, np.diff(rules.first_rule)) * rules.rule_odds,
+            nodes=_cumulative(np.append(updates, 1 - noise.active)) if draws_node else np.zeros(0),
+            noisy=noisy if len(noisy) else np.array([self.n]),
+            flips=_cumulative(rates[noisy]) if len(noisy) else np.ones(1),
+            mean_gap=mean_gap,
+            cut=self.most_steps,
+            instead=noise.convention == "instead",
+            skips_turns=scheme.deterministic and mean_gap > _SHORT_GAP,
+            skips_to_moves=draws_node and mean_gap > _SHORT_GAP,
+        )
+
+    def _disagreements(self, states: Rows) -> Words:
+        """For each rule, the lanes in which it differs from its node's value."""
+        rows, n = self.load(states), self.n
+        kernels.evaluate(self.rules, rows)
+        values = np.repeat(rows[1 : 1 + n], np.diff(self.rules.first_rule), axis=0)
+        return values ^ rows[1 + n : 1 + n + len(values)]
+
+    def _run(
+        self, starts: Rows, durations: Floats, limit: Budget, redraws: tuple[np.ndarray, ...] = ()
+    ) -> kernels.Jobs:
+        """The finished jobs. They run in two halves, each with its own random numbers.
+
+        The halves do not depend on the number of threads, and so neither does the result.
+        """
+        count, durations = len(starts), np.ceil(durations).clip(1, 1e300)
+        redraws = redraws or (np.zeros((count, 0), np.int64), np.zeros((count, 0)), starts)
+        seen = np.zeros((*durations.shape, starts.shape[1]), np.uint8)
+        arrays = starts, durations, *redraws, seen, np.zeros_like(starts), np.zeros(count)
+        jobs, size = kernels.Jobs(*map(np.ascontiguousarray, arrays)), max(_EVENT_LANES, count / 2)
+        streams = self.rng.integers(0, 2**64, (math.ceil(count / size), 1), np.uint64)
+        spent = np.zeros((len(streams), 2))
+
+        def work(first: int, last: int, _: int) -> None:
+            half, own = int(first > 0), kernels.Jobs._make(array[first:last] for array in jobs)
+            spent[half] = self._finish(own, streams[half], limit, len(streams))
+
+        # The budget keeps the time, so the deadline, which would raise, is left outside.
+        Context().run(run_chunks, work, count, math.ceil(size))
+        self.budget.work += spent[:, 0].sum()
+        self.budget.overhead += spent[:, 1].sum()
+        return jobs
+
+    def _finish(self, jobs: kernels.Jobs, stream: Words, limit: Budget, parts: int) -> Floats:
+        """Run the jobs, which are one of so many like `parts`; return the work and the overhead."""
+        odds, n = self.step_odds._replace(cut=float(self.cut)), self.n
+        width, counts = -(-min(_EVENT_LANES, len(jobs.starts)) // 64), np.zeros(5, np.int64)
+        # The fields of `Lanes`, kind by kind.
+        fields: list[Any] = [self.program.workspace(width)]
+        fields += *np.zeros((5, n + 1, width), np.uint64), *np.zeros((6, width), np.uint64)
+        fields += *np.zeros((6, 64 * width), np.int64), *np.zeros((3, 64 * width))
+        fields += np.zeros(kernels.FLIPS_AHEAD), np.zeros(kernels.FLIPS_AHEAD, np.int64)
+        lanes = kernels.Lanes._make([*fields, stream, counts])
+        lanes.due[:] = kernels.NEVER
+        # The work for each of the `counts`, and that of packing the states that are seen.
+        prices = (self.step_work + 4 * n) * width, 64 * width * _MOVE_WORK, 0, 0, _FLIP_WORK
+        packing = 12 * n * jobs.durations.size
+        flips = int(64 * width * _FLIP_WORK * max(1, 1 / odds.mean_gap))
+        round_work = (self.step_work + 4 * n) * (width + START_WORDS) + flips
+        for first, last in pieces(kernels.NEVER, round_work):
+            done = kernels.run_events(self.rules, odds, jobs, lanes, last - first)
+            overhead = counts[kernels.ROUNDS] * self.step_work * START_WORDS
+            spent = np.array([counts @ prices + packing, overhead], np.float64)
+            if done:
+                break
+            limit.check(parts * spent.sum())
+        return spent
+
+
+def sweep_of(scheme: Scheme) -> float:
+    """The steps in which the least likely rule of the slowest node expects to be used once."""
+    rarest = [min(rule.probability for rule in node) for node in choices_of(scheme.network)]
+    odds = scheme.update_odds * rarest
+    return float(1 / odds[odds > 0].min())
+
+
+def blocks(count: int, size: int = _BLOCK_LANES) -> Iterator[slice]:
+    """The trajectories that run together."""
+    return (slice(first, first + size) for first in range(0, count, size))
+
+
+def pieces(steps: int, work: int) -> Iterator[tuple[int, int]]:
+    """The steps at which each call of a kernel begins and ends, if a step takes `work`."""
+    size = max(1, threshold(_CALL_WORK, "small blocks", 1 << 16) // work)
+    return ((first, min(steps, first + size)) for first in range(0, steps, size))
+
+
+def _cumulative(odds: Floats) -> Floats:
+    """The running sums that the kernels pick from, scaled to end at exactly 1."""
+    sums = np.cumsum(odds)
+    return sums / sums[-1]

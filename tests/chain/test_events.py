@@ -4,8 +4,7 @@ import pytest
 import markovbn as mb
 from markovbn.chain.noise import Noise
 from markovbn.chain.schemes import make_scheme
-from markovbn.chain.walking.jumper import Jumper
-from markovbn.chain.walking.walker import Budget, Exhausted
+from markovbn.chain.walking.walker import Budget, Exhausted, Walker
 from markovbn.network.states import bits_to_index, index_to_bits
 from tests.random_chains import mixture
 from tests.reference import dense_perturbed
@@ -15,13 +14,13 @@ CYCLES = mb.Network.from_successors([1, 2, 3, 4, 0, 6, 5, 2])
 LATCH = mb.parse("A, A & U | V & !U\nU, U\nV, V")
 
 
-def jumper(net, q, convention="after", rates=None, idle=0.0, budget=None):
-    """A `Jumper`, and the matrix of one of its steps."""
+def walker(net, q, convention="after", rates=None, idle=0.0, budget=None):
+    """A `Walker`, and the matrix of one of its steps."""
     update = "synchronous" if rates is None else "asynchronous"
     step = mb.transition_matrix(net, update=update, rates=rates).toarray()
     step = dense_perturbed((step + idle * np.eye(8)) / (1 + idle), q, convention)
     noise, rng = Noise(np.array(q), convention, idle), np.random.default_rng(0)
-    return Jumper(make_scheme(net, update, rates), noise, rng, budget or Budget()), step
+    return Walker(make_scheme(net, update, rates), noise, rng, budget or Budget()), step
 
 
 def rows(indices):
@@ -40,15 +39,15 @@ def assert_drawn_from(states, expected):
 @pytest.mark.parametrize("probabilistic", [False, True])
 def test_runs_follow_the_powers_of_the_matrix(probabilistic, rates, convention, idle, q):
     net = mixture(3, [0.9, 0.1], seed=1)[0] if probabilistic else CYCLES
-    moving, step = jumper(net, [q, 0, q / 2], convention, rates, idle)
-    seen = moving.run(rows([7] * 6000), np.tile([1.0, 2, 60], (6000, 1)))
-    for look, steps in enumerate([1, 3, 63]):
-        assert_drawn_from(seen[:, look], np.linalg.matrix_power(step, steps)[7])
+    moving, step = walker(net, [q, 0, q / 2], convention, rates, idle)
+    seen = moving.states_after(rows([7] * 6000), np.tile([1.0, 2, 60], (6000, 1)))
+    for i, steps in enumerate([1, 3, 63]):
+        assert_drawn_from(seen[:, i], np.linalg.matrix_power(step, steps)[7])
 
 
 def test_skipping_whole_turns_keeps_the_phase():
     steps = 10**12 + np.arange(10.0)
-    seen = jumper(CYCLES, [0.0] * 3)[0].run(rows([7] * 10), steps[:, None])
+    seen = walker(CYCLES, [0.0] * 3)[0].states_after(rows([7] * 10), steps[:, None])
     assert np.array_equal(seen[:, 0], rows((1 + np.arange(10)) % 5))
 
 
@@ -58,9 +57,9 @@ def test_skipping_whole_turns_keeps_the_phase():
 def test_looking_back_gives_the_long_run_within_a_condition(rates, convention, q):
     levels, update = np.array([q / 2, q, q / 3]), "asynchronous" if rates else "synchronous"
     pi = mb.stationary(LATCH, levels, convention=convention, update=update).pi
-    moving, count = jumper(LATCH, levels, convention, rates)[0], 20_000
+    moving, count = walker(LATCH, levels, convention, rates)[0], 20_000
     starts, inputs = rows(np.random.default_rng(1).choice(8, count, p=pi)), np.array([1, 2])
-    ends = moving.run_into(starts, rows([2] * count), inputs, levels[inputs], np.ones(count))
+    ends = moving.run_into(starts, rows([2] * count), inputs, np.ones(count))
     assert_drawn_from(ends, 4 * pi * (np.arange(8) % 4 == 2))
 
 
@@ -69,8 +68,8 @@ def test_the_work_does_not_grow_as_q_falls(rates):
     works = []
     for q in (1e-4, 1e-13, 1e-100):
         budget = Budget()
-        moving = jumper(LATCH if rates else CYCLES, [q] * 3, rates=rates, budget=budget)[0]
-        moving.run(rows([0] * 512), np.full((512, 1), 10 / q))
+        moving = walker(LATCH if rates else CYCLES, [q] * 3, rates=rates, budget=budget)[0]
+        moving.states_after(rows([0] * 512), np.full((512, 1), 10 / q))
         works.append(budget.work)
     assert max(works) < 1.5 * min(works)
 
@@ -79,11 +78,37 @@ def test_threads_change_nothing(monkeypatch):
     seen = []
     for threads in "12":
         monkeypatch.setenv("MARKOVBN_THREADS", threads)
-        seen.append(jumper(CYCLES, [0.01] * 3)[0].run(rows([0] * 3000), np.full((3000, 2), 50.0)))
+        seen.append(
+            walker(CYCLES, [0.01] * 3)[0].states_after(rows([0] * 3000), np.full((3000, 2), 50.0))
+        )
     assert np.array_equal(*seen)
 
 
 def test_a_run_without_end_stops_with_the_budget():
-    moving = jumper(CYCLES, [0.1] * 3, budget=Budget(default=1e6))[0]
+    moving = walker(CYCLES, [0.1] * 3, budget=Budget(most=1e6))[0]
     with pytest.raises(Exhausted):
-        moving.run(rows([0] * 64), np.full((64, 1), 1e12))
+        moving.states_after(rows([0] * 64), np.full((64, 1), 1e12))
+
+
+@pytest.mark.parametrize(
+    "rates", [None, [1, 1, 1], [1, 0.02, 0.03]], ids=["synchronous", "many moves", "few moves"]
+)
+def test_the_step_of_the_last_move_is_exact(rates):
+    net = mb.parse("A, 0, 0.6\nA, A, 0.4\nB, A, 1\nC, B & C, 1")
+    moving, step = walker(net, [0.0] * 3, rates=rates)
+    steps, count = 4 if rates is None else 12 if rates[1] == 1 else 60, 40_000
+    ends, moved, last = moving.watch(rows([7] * count), steps, np.inf)
+    assert np.array_equal(moved, ends ^ rows([7] * count))
+    resting = ~moving.movable(ends).any(axis=1)
+    assert (last[~resting] == steps).all()
+    for time in range(steps + 1):
+        arrived = np.linalg.matrix_power(step, time)[7, 0]
+        error = 4.5 * np.sqrt(arrived * (1 - arrived) / count)
+        assert abs(np.mean(resting & (last <= time)) - arrived) <= error
+    assert moving.watch(rows([0]), steps, np.inf)[2].tolist() == [0]
+
+
+def test_a_node_that_never_updates_does_not_keep_a_run_from_resting():
+    moving = walker(mb.parse("A, !A\nB, 0\nC, C"), [0.0] * 3, rates=[0, 1, 0])[0]
+    ends, _, last = moving.watch(rows([2]), 10**15, np.inf)
+    assert ends.tolist() == [[0]] and last.tolist() == [1]

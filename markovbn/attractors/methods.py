@@ -170,7 +170,7 @@ class _Request:
         if self.transients and math.isnan(found.mean_transient):
             seconds = DEFAULT_SECONDS if self.limits.seconds is None else self.limits.seconds
             with Limits(seconds - (time.monotonic() - began), self.limits.n_bytes).applied():
-                return _with_sampled_transients(found, if_in_reach(self._sample))
+                return if_in_reach(partial(self._with_sampled_transients, found)) or found
         return found
 
     def _exact(self) -> Basins:
@@ -244,6 +244,28 @@ class _Request:
         with time_budget(seconds):
             return sampled_basins(self.chain.scheme, self.start, self.samples, make_rng(self.seed))
 
+    def _with_sampled_transients(self, found: Basins) -> Basins:
+        """Exact weights, with estimates of the transient times that were out of reach."""
+        from markovbn.attractors.sampling.method import Sample
+
+        assert self.chain.scheme is not None
+        sample = Sample(self.chain.scheme, self.start, self.samples, make_rng(self.seed))
+        if sample.tally.unsettled:
+            return found
+        transients = sample.transients()
+        note = (
+            f"The mean transient is estimated from {sample.count:,} trajectories, and the "
+            "longest is the longest seen."
+        )
+        return replace(
+            found,
+            mean_transient=transients.mean,
+            max_transient=transients.longest,
+            transient_interval=transients.interval,
+            samples=sample.count,
+            notes=(*found.notes, note, *transients.notes),
+        )
+
     def _missing_extra(self) -> str:
         """What to install, if decision diagrams apply here and are not at hand."""
         if not isinstance(self.chain, SynchronousChain):
@@ -271,21 +293,3 @@ def _lacking_nothing(found: Basins) -> Basins:
     if not found.complete or workings_of(found).transients_missed:
         raise TooLargeError("the decision diagrams gave only a part of the result")
     return found
-
-
-def _with_sampled_transients(found: Basins, sampled: Basins | None) -> Basins:
-    """Exact weights, with estimates of the transient times that were out of reach."""
-    if sampled is None or sampled.unsettled:
-        return found
-    note = (
-        f"The mean transient is estimated from {sampled.samples:,} trajectories, and the "
-        "longest is the longest seen."
-    )
-    return replace(
-        found,
-        mean_transient=sampled.mean_transient,
-        max_transient=sampled.max_transient,
-        transient_interval=sampled.transient_interval,
-        samples=sampled.samples,
-        notes=(*found.notes, note, *sampled.notes[-1:]),
-    )

@@ -26,11 +26,11 @@ from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.methods import basins
 from markovbn.attractors.result import Basins, pinned_nodes, workings_of
 from markovbn.attractors.sampling.activity import activities_in_spaces
-from markovbn.attractors.sampling.method import make_settler
-from markovbn.attractors.sampling.settlers import TOO_LARGE, RandomSettler, worth_listing
+from markovbn.attractors.sampling.settlers import RandomSettler, make_settler, worth_listing
 from markovbn.chain.base import Scheme
 from markovbn.chain.noise import Noise
 from markovbn.chain.start import product_start
+from markovbn.chain.walking.cycles import TOO_LARGE
 from markovbn.errors import InputError, warns_caller
 from markovbn.longrun.result import Stationary, draws_of
 from markovbn.longrun.sampling.activities import sampled_activities

@@ -23,11 +23,12 @@ from markovbn._runtime.limits import Attempt, Limits
 from markovbn._runtime.types import Floats, Indices
 from markovbn.attractors.methods import basins as find_basins
 from markovbn.attractors.result import Basins, check_attractors
-from markovbn.attractors.sampling.settlers import TOO_LARGE, UNSETTLED, RandomSettler
+from markovbn.attractors.sampling.settlers import RandomSettler
 from markovbn.chain.base import Chain, Model, Scheme, Update
 from markovbn.chain.noise import make_noise
 from markovbn.chain.schemes import as_chain, rates_and_start
 from markovbn.chain.schemes.asynchronous import Rates
+from markovbn.chain.walking.cycles import TOO_LARGE, UNSETTLED
 from markovbn.errors import TooLargeError
 from markovbn.longrun.limit.dynamics import added_up
 from markovbn.longrun.limit.reduction import dynamics_of_matrix, dynamics_of_part

@@ -155,8 +155,8 @@ def _lift(scheme: Scheme, net: Subnetwork, marks: Marks) -> tuple[Attractors, In
     Earlier rows are served first if there is no memory or no time for all.
     """
     walker = Walker(Synchronous(net.network()))
-    # Whichever rules are drawn on the way, the end is tested for being a fixed point.
-    ends = walker.walk(np.packbits(marks & ON, axis=1), len(net), np.random.default_rng(0)).states
+    # Whichever rules are used on the way, the end is tested for being a fixed point.
+    ends = walker.advance(np.packbits(marks & ON, axis=1), len(net), interruptible=False)
     resting = ~walker.movable(ends).any(axis=1) & ~(marks & MOVING).any(axis=1)
     lists = [Attractors.fixed_points(net.names, ends[resting])]
     rows = np.flatnonzero(resting).tolist()

@@ -24,7 +24,6 @@ from markovbn.errors import InputError
 from markovbn.network.network import Network
 from markovbn.network.start import Factor, ProductStart
 from markovbn.network.states import index_to_bits
-from markovbn.network.subnetwork import Subnetwork
 from markovbn.stats import intervals
 from markovbn.stats.intervals import RULE_OF_THREE, Measured, student
 from markovbn.stats.measures import entropy_terms, likely_remainder
@@ -118,11 +117,6 @@ def sampled_start(nodes: tuple[str, ...], start: Start) -> ProductStart:
             f"not from a list of other than {len(nodes)} numbers"
         )
     return product
-
-
-def deciding_nodes(net: Network) -> set[int]:
-    """Nodes whose values tell the attractors apart."""
-    return set(Subnetwork.of(net).spread()[0].core().positions)
 
 
 class Tally:

@@ -107,7 +107,7 @@ class Sample:
             where = "; trap_spaces describes them" if len(spaces) == unlisted else ""
             notes.append(
                 f"{unlisted:,} of those seen, of weight {np.delete(weights, listed).sum():.3g}, "
-                f"are left out of the list for lack of room{where}. The entropy includes them."
+                f"are left out of the list to save memory{where}. The entropy includes them."
             )
         net = cast(Network, scheme.network) if scheme.deterministic else None
         activity = activities.estimate if spaces else activities.estimate()

@@ -219,11 +219,6 @@ class Locator:
         return self.find(np.packbits(bits, axis=1))
 
 
-def SettlingLocator(net: Network, attractors: Attractors) -> Locator:
-    """The `Locator` of a synchronous network."""
-    return Locator(attractors, net)
-
-
 def worth_listing(weights: Floats, lengths: Indices, n: int, n_bytes: int) -> Indices:
     """The numbers, in order, of the heaviest attractors whose states fit in `n_bytes`."""
     most_states = n_bytes // (8 + n // 8)

@@ -26,7 +26,7 @@ from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.reporting import Activities
 from markovbn.attractors.result import Basins, Workings
-from markovbn.attractors.sampling.settlers import SettlingLocator, worth_listing
+from markovbn.attractors.sampling.settlers import Locator, worth_listing
 from markovbn.attractors.symbolic.process import INSTALL, ask, is_installed, seconds_for_extras
 from markovbn.chain.schemes.synchronous import Synchronous
 from markovbn.chain.start import CheckedStart, support, support_size
@@ -228,7 +228,7 @@ def _as_basins(
         method="symbolic",
         notes=_notes(own, whole, unlisted, lacks_longest),
         _workings=Workings(
-            SettlingLocator(net, attractors), None, unlisted, whole is None, activity, lacks_longest
+            Locator(attractors, net), None, unlisted, whole is None, activity, lacks_longest
         ),
     )
 

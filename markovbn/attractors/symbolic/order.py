@@ -11,8 +11,8 @@ import numpy as np
 
 from markovbn._runtime.limits import current_deadline
 from markovbn.attractors.kernels import anneal
-from markovbn.attractors.sampling.design import deciding_nodes
 from markovbn.network.network import Network, regulators_of
+from markovbn.network.subnetwork import Subnetwork
 
 # All of these are round numbers; no result depends on them.
 # Any order will do for so few nodes.
@@ -34,7 +34,7 @@ def variable_orders(net: Network, seeds: Sequence[int], quickly: bool = False) -
     n = len(net.nodes)
     if n <= _FEW:
         return [list(range(n)) for _ in seeds]
-    relevant = deciding_nodes(net)
+    relevant = Subnetwork.of(net).spread()[0].core().rules
     inputs = {node for node, read in enumerate(regulators_of(net)) if read == (node,)}
     entries = []
     for node, read in enumerate(regulators_of(net)):

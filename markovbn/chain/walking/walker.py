@@ -16,7 +16,6 @@ from collections.abc import Iterator
 from contextvars import Context
 from dataclasses import dataclass
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -178,10 +177,6 @@ class Walker:
                 run(self.rules, rows, last - first)
             moved[block] = to_rows(rows[1 : 1 + self.n], len(moved[block]))
         return moved
-
-    def walk(self, states: Rows, steps: int, _: object) -> SimpleNamespace:
-        """`advance`, as the field `states`."""
-        return SimpleNamespace(states=self.advance(states, steps, interruptible=False))
 
     def states_after(self, starts: Rows, durations: Floats) -> Rows:
         """The state of each run after each of its `durations` in turn; (runs, durations, bytes).

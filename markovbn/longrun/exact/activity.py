@@ -152,7 +152,7 @@ def _with_estimates(network: NoisyNetwork, exact: Floats) -> Activities:
     found = sampled_activities(network.scheme, network.noises[0], network.start, rng, draw)
     known = ~np.isnan(exact)
     if np.isnan(found.values[~known]).any():
-        warn(found.notes[0])
+        warn(found.note)
     values = np.where(known, exact, found.values)
     return Activities(values, np.where(known[:, None], exact[:, None], found.intervals))
 

@@ -18,11 +18,10 @@ from scipy.sparse import csr_array
 from markovbn._runtime.limits import available_memory, current_deadline
 from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.types import Floats, Indices, Mask, Rows
-from markovbn.attractors.sampling.settlers import MAX_WINDOW
 from markovbn.chain.base import Scheme
 from markovbn.chain.reachable import StateTable
 from markovbn.chain.schemes.synchronous import SynchronousChain
-from markovbn.chain.walking.cycles import find_cycles
+from markovbn.chain.walking.cycles import MAX_WINDOW, find_cycles
 from markovbn.chain.walking.walker import Walker
 from markovbn.errors import ConvergenceError
 from markovbn.network.states import indices_of

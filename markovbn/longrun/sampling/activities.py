@@ -47,10 +47,6 @@ class SampledActivities(NamedTuple):
     note: str
     draws: Draws
 
-    @property
-    def notes(self) -> tuple[str]:
-        return (self.note,)
-
 
 def sampled_activities(
     scheme: Scheme,

@@ -6,7 +6,7 @@ from ._runtime.progress import showing_progress as showing_progress
 from .attractors.attractor import Attractor as Attractor
 from .attractors.methods import basins as basins
 from .attractors.result import Basins as Basins
-from .chain.explicit import MatrixChain as MatrixChain
+from .chain.base import MatrixChain as MatrixChain
 from .chain.matrices import perturbed_matrix as perturbed_matrix
 from .chain.matrices import perturbed_operator as perturbed_operator
 from .chain.matrices import state_graph as state_graph

@@ -21,8 +21,7 @@ from markovbn.attractors.absorption.method import basins_from
 from markovbn.attractors.absorption.solver import Absorption
 from markovbn.attractors.enumeration import Decomposition, basins_from_start, enumerate_basins
 from markovbn.attractors.result import Basins
-from markovbn.chain.base import Chain
-from markovbn.chain.explicit import MatrixChain
+from markovbn.chain.base import Chain, MatrixChain
 from markovbn.chain.schemes.synchronous import SynchronousChain
 from markovbn.chain.start import Start, read_start, start_distribution
 

@@ -93,7 +93,7 @@ def basins(
         In seconds. By default there is none, except that "auto" gives decision diagrams a
         minute, and that transient times may not take much longer than the symbolic weights did.
         ``math.inf`` lifts both. A random network of more than about 25 nodes is reduced, which
-        loses its transient times, unless a time limit leaves room for its whole chain.
+        loses its transient times, unless a time limit allows for its whole chain.
     memory_limit : float, optional
         In bytes; by default, the memory that is free.
     fallback : bool

@@ -23,7 +23,7 @@ _MODULES = {
     "simulate": "files",
     "estimate": "estimate",
     "convert": "files",
-    "plot": "plot",
+    "plot": "files",
     "reproduce": "files",
 }
 

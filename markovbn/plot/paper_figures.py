@@ -1,4 +1,4 @@
-"""The paper's six figures, drawn from the tables of `markovbn.paper.reproduction`."""
+"""The paper's six figures, drawn from the tables of `markovbn.paper.reproduce`."""
 
 from typing import Any
 

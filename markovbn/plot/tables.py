@@ -27,7 +27,7 @@ _SCORES = {
     "total_variation": "mean total variation from ν",
     "agreement": "mean share of right labels",
 }
-# The columns of a comparison that get lines of their own where they vary, and the looks of those.
+# The columns of a comparison that get lines of their own where they vary, and the styles of those.
 _SETTINGS = ("q", "measurement_noise", "unobserved", "replicates", "start", "every", "missing")
 _MARKERS = "osD^vP"
 _STYLES = ("-", "--", ":", "-.")

@@ -13,7 +13,7 @@ from markovbn.timeseries.binarization import SeriesBinarizer, binarize
 from markovbn.timeseries.comparison import compare_estimators
 from markovbn.timeseries.hmm import HMMBasins
 from markovbn.timeseries.kmeans import KMeansBasins
-from markovbn.timeseries.reading.series import read_series
+from markovbn.timeseries.reading import read_series
 from markovbn.timeseries.rules import RuleBasins
 
 __all__ = [

@@ -33,8 +33,8 @@ from markovbn.attractors.result import UNDECIDED, UNLISTED, Basins, Workings, no
 from markovbn.attractors.sampling.method import sampled_basins
 from markovbn.chain.base import Scheme
 from markovbn.chain.plan import Plan, Product
+from markovbn.chain.reachable import Traps
 from markovbn.chain.schemes.synchronous import Synchronous
-from markovbn.chain.traps import Traps
 from markovbn.chain.walking.walker import Walker
 from markovbn.errors import TooLargeError
 from markovbn.network.start import ProductStart

@@ -27,8 +27,8 @@ from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.result import UNLISTED
 from markovbn.attractors.symbolic.process import recurrent_states
 from markovbn.chain.base import Scheme
+from markovbn.chain.reachable import Subspace, Traps
 from markovbn.chain.schemes.synchronous import Synchronous
-from markovbn.chain.traps import Subspace, Traps
 from markovbn.chain.walking import cycles
 from markovbn.chain.walking.cycles import MAX_WINDOW, TOO_LARGE, UNSETTLED, Ends
 from markovbn.chain.walking.walker import Budget, Exhausted, Walker

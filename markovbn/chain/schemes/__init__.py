@@ -9,8 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from markovbn._runtime.checks import check_choice
-from markovbn.chain.base import Chain, Model, Scheme, Update
-from markovbn.chain.explicit import MatrixChain
+from markovbn.chain.base import Chain, MatrixChain, Model, Scheme, Update
 from markovbn.chain.noise import by_name
 from markovbn.chain.schemes.asynchronous import Asynchronous, Rates, over_own_rates
 from markovbn.chain.schemes.synchronous import Synchronous

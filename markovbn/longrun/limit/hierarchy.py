@@ -24,7 +24,7 @@ from scipy.sparse import csr_array, diags_array
 from markovbn._runtime.limits import seconds_left, time_budget
 from markovbn._runtime.types import Floats, Mask, Rows
 from markovbn.attractors.absorption.solver import Absorption
-from markovbn.chain.explicit import MatrixChain
+from markovbn.chain.base import MatrixChain
 from markovbn.chain.noise import Noise
 from markovbn.errors import ConvergenceError, TooLargeError
 from markovbn.linalg.gth import EPS

@@ -26,10 +26,15 @@ from markovbn.chain.plan import Plan, Planner, Product, Split, route, values_of
 from markovbn.chain.reachable import StateTable
 from markovbn.chain.start import Start, product_start, start_distribution
 from markovbn.linalg.sparse import sum_by
-from markovbn.longrun.limit.dynamics import DeterministicDynamics, Dynamics
+from markovbn.longrun.limit.dynamics import (
+    AllStates,
+    DeterministicDynamics,
+    Dynamics,
+    StochasticDynamics,
+    region_of,
+)
 from markovbn.longrun.limit.hierarchy import Terms, leading_terms
 from markovbn.longrun.limit.search import Barriers
-from markovbn.longrun.limit.stochastic import AllStates, StochasticDynamics, region_of
 from markovbn.network.states import packed
 from markovbn.network.subnetwork import Subnetwork
 

@@ -22,8 +22,7 @@ from markovbn._runtime.limits import current_deadline
 from markovbn._runtime.types import Floats, Indices
 from markovbn.chain.base import Scheme
 from markovbn.chain.noise import Noise
-from markovbn.chain.reachable import StateTable
-from markovbn.chain.traps import Traps
+from markovbn.chain.reachable import StateTable, Traps
 from markovbn.errors import TooLargeError
 from markovbn.longrun.limit.dynamics import Dynamics, Mass, added_up, in_range
 from markovbn.network.subnetwork import Subnetwork

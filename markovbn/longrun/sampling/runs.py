@@ -23,7 +23,7 @@ import numpy as np
 from markovbn._runtime.limits import require_memory
 from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.sampling.settlers import make_settler, worth_listing
-from markovbn.chain.traps import Traps
+from markovbn.chain.reachable import Traps
 from markovbn.chain.walking.walker import Budget, Exhausted, Walker
 from markovbn.longrun.sampling.core import Core, Labeller
 from markovbn.network.states import ints_to_rows, row_to_int

@@ -27,9 +27,16 @@ from markovbn.errors import ConvergenceError, TooLargeError
 from markovbn.linalg.gth import EPS, DenseFactor, OutOfRangeError, gth_stationary
 from markovbn.linalg.sparse import absorbing_at, closed_classes, graph_of_edges, sum_by
 from markovbn.longrun.operators.noisy import LEAST_BYTES, LEAST_NANOSECONDS, NoisyChain
-from markovbn.longrun.solvers.iterative import BRIEF, THOROUGH, Effort, iterate
+from markovbn.longrun.solvers.iterative import (
+    BRIEF,
+    THOROUGH,
+    Effort,
+    Splitting,
+    between_flips,
+    iterate,
+    quickest_splitting,
+)
 from markovbn.longrun.solvers.newton import NEGLIGIBLE
-from markovbn.longrun.solvers.splitting import Splitting, between_flips, quickest_splitting
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

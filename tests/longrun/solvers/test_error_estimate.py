@@ -11,9 +11,9 @@ from markovbn.linalg.krylov import gmres
 from markovbn.longrun.operators.noisy import noisy_chain
 from markovbn.longrun.operators.transition import transition_operator
 from markovbn.longrun.solvers import iterative
+from markovbn.longrun.solvers.iterative import JumpChain, between_flips, gauss_seidel
 from markovbn.longrun.solvers.methods import Solver
 from markovbn.longrun.solvers.newton import Aggregation, Newton
-from markovbn.longrun.solvers.splitting import JumpChain, between_flips, gauss_seidel
 from tests.longrun import truth
 from tests.random_chains import mixture
 from tests.strategies import forcing

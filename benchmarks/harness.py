@@ -1,11 +1,13 @@
 """What the benchmarks share: the corpus, timing, fresh processes, R and the results page."""
 
 import csv
+import io
 import json
 import os
 import re
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -52,11 +54,30 @@ def in_fresh_process(
     function: Callable[..., Any], *args: Any, timeout: float | None = None
 ) -> tuple[Any, int]:
     """The JSON result of a benchmark module's function (None on failure), and the peak memory."""
+    output, peak = run_measured(_command_for(function, args), timeout)
+    return output and json.loads(output.splitlines()[-1]), peak
+
+
+def run_in(commit: str | None, function: Callable[..., Any], *args: Any) -> Any:
+    """The JSON result of a benchmark module's function, with the package as it was at `commit`.
+
+    None stands for this version. An earlier one is taken from git's history, and kept in build/.
+    """
+    folder = ROOT / "build" / commit if commit else ROOT
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", commit, "markovbn"], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+            tar.extractall(folder, filter="data")
+    env = {**os.environ, "PYTHONPATH": f"{folder}{os.pathsep}{ROOT}"}
+    output = subprocess.check_output(_command_for(function, args), cwd=folder, env=env)
+    return json.loads(output.splitlines()[-1])
+
+
+def _command_for(function: Callable[..., Any], args: Sequence[Any]) -> list[str]:
     module = f"benchmarks.{Path(function.__code__.co_filename).stem}"
     call = f"{function.__name__}(*json.loads(sys.argv[1]))"
     script = f"import json, sys, {module} as m; print(); print(json.dumps(m.{call}))"
-    output, peak = run_measured([sys.executable, "-c", script, json.dumps(args)], timeout)
-    return output and json.loads(output.splitlines()[-1]), peak
+    return [sys.executable, "-c", script, json.dumps(args)]
 
 
 def run_r(script: str, *args: str, timeout: float | None = None) -> tuple[str | None, int]:

@@ -1,57 +1,33 @@
-"""ν of probabilistic networks, beside the commit 2c3d0b4.
+"""ν of probabilistic networks, beside the commit 2c3d0b4."""
 
-MARKOVBN_BASELINE names a checkout of that commit. Without it, one is made from git's history.
-"""
-
-import io
-import json
 import os
-import subprocess
-import sys
-import tarfile
-import tempfile
+import time
 
 import numpy as np
 
-from benchmarks.harness import ROOT, publish, table
+import markovbn as mb
+from benchmarks.harness import publish, run_in, table
 from benchmarks.nondeterministic import random_pbn
 
 BASELINE = "2c3d0b4"
 NODES, Q, SEEDS = 16, 0.01, (0, 1, 2)
-# It runs in either version. The first network only loads the kernels.
-SCRIPT = """
-import json, sys, time
-import markovbn as mb
-found = []
-for text in json.load(sys.stdin):
-    net, start = mb.parse(text), time.process_time()
-    result = mb.stationary(net, float(sys.argv[1]))
-    found.append([time.process_time() - start, list(result.activity.values())])
-print(json.dumps(found[1:]))
-"""
 
 
-def measured(folder):
-    """The CPU seconds and the activities for each network, by the package in `folder`."""
-    texts = [random_pbn(14, 14, 0), *(random_pbn(NODES, NODES, seed) for seed in SEEDS)]
-    env = {**os.environ, "PYTHONPATH": str(folder), "MARKOVBN_THREADS": "1"}
-    command = [sys.executable, "-c", SCRIPT, str(Q)]
-    output = subprocess.check_output(command, input=json.dumps(texts).encode(), cwd=folder, env=env)
-    return json.loads(output)
-
-
-def baseline():
-    if folder := os.environ.get("MARKOVBN_BASELINE"):
-        return measured(folder)
-    archive = subprocess.check_output(["git", "archive", BASELINE, "markovbn"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        return measured(folder)
+def measure():
+    """The CPU seconds and the activities for each network. The first only loads the kernels."""
+    os.environ["MARKOVBN_THREADS"] = "1"
+    found = []
+    for text in [random_pbn(14, 14, 0), *(random_pbn(NODES, NODES, seed) for seed in SEEDS)]:
+        net, start = mb.parse(text), time.process_time()
+        result = mb.stationary(net, Q)
+        found.append([time.process_time() - start, list(result.activity.values())])
+    return found[1:]
 
 
 def main():
     rows, ratios = [], []
-    for seed, (ours, found), (theirs, known) in zip(SEEDS, measured(ROOT), baseline(), strict=True):
+    now, then = run_in(None, measure), run_in(BASELINE, measure)
+    for seed, (ours, found), (theirs, known) in zip(SEEDS, now, then, strict=True):
         ratios.append(theirs / ours)
         difference = np.abs(np.subtract(found, known)).max()
         rows.append(

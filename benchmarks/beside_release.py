@@ -18,14 +18,14 @@ from functools import partial
 import numpy as np
 
 import markovbn as mb
-from benchmarks.harness import model_path, models, run_in, table
-from benchmarks.nondeterministic import random_pbn
+from benchmarks.harness import model_path, models, random_pbn, run_in, table
 from markovbn.ensembles import loop, nk_network, sweep
 
 LAST_RELEASE = "a6fd04b"
-ROUNDS = 2
-# A case is repeated until it has taken this long in all, which also loads its kernels.
-SECONDS_A_CASE = 0.4
+ROUNDS = 3
+# A case is repeated until it has taken so long. Its first call may load kernels, so that does not
+# count towards this, unless it is as long as the second number.
+SECONDS_A_CASE, LONG = 0.4, 5
 LARGE = ("014", "017", "025", "046", "059", "070", "077", "092", "145", "188")
 
 
@@ -126,14 +126,13 @@ GROUPS = {
 
 
 def measure(group):
-    """Each case's best time and its result; None if it is refused. The first call is not timed."""
+    """Each case's best time and its result; None if it is refused."""
     warnings.simplefilter("ignore", mb.MarkovBNWarning)
-    cases, found = GROUPS[group](), {}
-    next(iter(cases.values()))()
-    for name, case in cases.items():
+    found = {}
+    for name, case in GROUPS[group]().items():
         times = []
         try:
-            while sum(times) < SECONDS_A_CASE:
+            while sum(times[1:]) < SECONDS_A_CASE and sum(times[:1]) < LONG:
                 began = time.perf_counter()
                 result = case()
                 times.append(time.perf_counter() - began)

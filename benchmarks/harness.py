@@ -14,6 +14,8 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 ROOT = Path(__file__).parents[1]
 CORPUS = Path(os.environ.get("MARKOVBN_CORPUS", ROOT.parent / "shared"))
 PAGE = ROOT / "docs" / "benchmarks.md"
@@ -27,6 +29,17 @@ def models(least: int = 0, most: int = sys.maxsize) -> dict[str, int]:
     """The node count of each corpus model with `least` to `most` nodes."""
     rows = csv.DictReader((CORPUS / "models" / "index.csv").read_text().splitlines())
     return {row["model"]: int(row["nodes"]) for row in rows if least <= int(row["nodes"]) <= most}
+
+
+def random_pbn(n, undecided, seed):
+    """BoolNet text for n nodes, of which `undecided` have two rules; each rule reads two nodes."""
+    rng = np.random.default_rng(seed)
+    lines = ["targets, factors, probabilities"]
+    for node in range(n):
+        for odds in (0.7, 0.3) if node < undecided else (1,):
+            literals = (f"{rng.choice(['', '!'])}x{i}" for i in rng.permutation(n)[:2])
+            lines.append(f"x{node}, {str(rng.choice([' & ', ' | '])).join(literals)}, {odds}")
+    return "\n".join(lines) + "\n"
 
 
 def best_time(work: Callable[[], object], repeats: int = 3) -> float:

@@ -16,6 +16,7 @@ from benchmarks.harness import (
     model_path,
     models,
     publish,
+    random_pbn,
     run_r,
     table,
 )
@@ -84,17 +85,6 @@ within attractors.
 
 The median is **{statistics.median(speedups):.0f} times BoolForge's speed**.
 """
-
-
-def random_pbn(n, undecided, seed):
-    """BoolNet text for n nodes, of which `undecided` have two rules; each rule reads two nodes."""
-    rng = np.random.default_rng(seed)
-    lines = ["targets, factors, probabilities"]
-    for node in range(n):
-        for odds in (0.7, 0.3) if node < undecided else (1,):
-            literals = (f"{rng.choice(['', '!'])}x{i}" for i in rng.permutation(n)[:2])
-            lines.append(f"x{node}, {str(rng.choice([' & ', ' | '])).join(literals)}, {odds}")
-    return "\n".join(lines) + "\n"
 
 
 def long_run(found):

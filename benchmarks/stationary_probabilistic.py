@@ -6,8 +6,7 @@ import time
 import numpy as np
 
 import markovbn as mb
-from benchmarks.harness import publish, run_in, table
-from benchmarks.nondeterministic import random_pbn
+from benchmarks.harness import publish, random_pbn, run_in, table
 
 BASELINE = "2c3d0b4"
 NODES, Q, SEEDS = 16, 0.01, (0, 1, 2)

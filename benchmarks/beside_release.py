@@ -2,13 +2,14 @@
 
     python -m benchmarks.beside_release [COMMIT] [GROUP ...]
 
-Each group of cases runs in a fresh process, in turn for the two versions, and each case counts
-with its best wall time. A ratio above 1 means that this version is slower. The results of exact
-cases are compared too. This only prints, since the page of benchmarks describes one version.
+Each version gets one process for a group of cases. The two take turns at each case, so that a
+change in the machine's speed meets both, and the best wall times are compared. A ratio above 1
+means that this version is slower. The results are compared too; those of samplers may differ.
+This only prints, since the page of benchmarks describes one version.
 """
 
 import json
-import statistics
+import math
 import subprocess
 import sys
 import time
@@ -18,14 +19,13 @@ from functools import partial
 import numpy as np
 
 import markovbn as mb
-from benchmarks.harness import model_path, models, random_pbn, run_in, table
+from benchmarks.harness import model_path, models, random_pbn, start_in, table
 from markovbn.ensembles import loop, nk_network, sweep
 
 LAST_RELEASE = "a6fd04b"
-ROUNDS = 3
-# A case is repeated until it has taken so long. Its first call may load kernels, so that does not
-# count towards this, unless it is as long as the second number.
-SECONDS_A_CASE, LONG = 0.4, 5
+# A case is repeated until both versions together have taken so many seconds, or so many turns. The
+# first turn may load kernels, and does not count towards that.
+SECONDS_A_CASE, MOST_TURNS = 1.5, 40
 LARGE = ("014", "017", "025", "046", "059", "070", "077", "092", "145", "188")
 
 
@@ -125,38 +125,51 @@ GROUPS = {
 }
 
 
-def measure(group):
-    """Each case's best time and its result; None if it is refused."""
+def serve(group):
+    """Name the cases, and then run each that is asked for. A refusal takes for ever."""
     warnings.simplefilter("ignore", mb.MarkovBNWarning)
-    found = {}
-    for name, case in GROUPS[group]().items():
-        times = []
+    cases = GROUPS[group]()
+    print(json.dumps(list(cases)), flush=True)
+    for line in sys.stdin:
+        began = time.perf_counter()
         try:
-            while sum(times[1:]) < SECONDS_A_CASE and sum(times[:1]) < LONG:
-                began = time.perf_counter()
-                result = case()
-                times.append(time.perf_counter() - began)
-            found[name] = min(times), result
+            result = cases[line.strip()]()
+            print(json.dumps([time.perf_counter() - began, result]), flush=True)
         except mb.TooLargeError:
-            found[name] = None
-    return found
+            print(json.dumps([math.inf, math.nan]), flush=True)
+
+
+def reply(process):
+    return json.loads(next(line for line in process.stdout if line.strip()))
+
+
+def best_of(name, processes):
+    """For each version, the best time of a case and its result."""
+
+    def turn(process):
+        print(name, file=process.stdin, flush=True)
+        return reply(process)
+
+    turns = [list(map(turn, processes))]
+    while len(turns) < MOST_TURNS and np.array(turns)[1:, :, 0].sum() < SECONDS_A_CASE:
+        turns.append(list(map(turn, processes)))
+    return [min(own) for own in zip(*turns, strict=True)]
 
 
 def compare(commit, group):
-    """A row of the table, and a line for each case."""
-    runs = [[run_in(version, measure, group) for version in (None, commit)] for _ in range(ROUNDS)]
-    ratios, difference = [], 0.0
-    for name in runs[0][0]:
-        ours, theirs = ([run[side][name] for run in runs if run[side][name]] for side in (0, 1))
-        if not (ours and theirs):
-            print(f"{group} {name}: solved {len(ours)} and {len(theirs)} times", file=sys.stderr)
-            continue
-        (now, result), (then, old_result) = min(ours), min(theirs)
-        ratios.append(now / then)
-        difference = max(difference, abs(result - old_result))
+    """A row of the table. Each case gets a line as it is done."""
+    processes = [start_in(version, serve, group) for version in (None, commit)]
+    ratios, differences = [], []
+    names, _ = map(reply, processes)
+    for name in names:
+        (now, result), (then, old_result) = best_of(name, processes)
         print(f"{group} {name}: {now:.4g} s and {then:.4g} s, {now / then:.2f}", file=sys.stderr)
-    spread = (f"{of(ratios):.2f}" for of in (min, statistics.median, max))
-    return [group, len(ratios), *spread, f"{difference:.0e}"]
+        ratios.append(now / then)
+        differences.append(abs(result - old_result))
+    for process in processes:
+        process.communicate()
+    spread = (f"{of(ratios):.2f}" for of in (np.nanmin, np.nanmedian, np.nanmax))
+    return [group, len(ratios), *spread, f"{np.nanmax(differences):.0e}"]
 
 
 def main():

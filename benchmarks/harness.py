@@ -71,10 +71,11 @@ def in_fresh_process(
     return output and json.loads(output.splitlines()[-1]), peak
 
 
-def run_in(commit: str | None, function: Callable[..., Any], *args: Any) -> Any:
-    """The JSON result of a benchmark module's function, with the package as it was at `commit`.
+def start_in(commit: str | None, function: Callable[..., Any], *args: Any) -> subprocess.Popen:
+    """A process that runs a benchmark module's function with the package as it was at `commit`.
 
     None stands for this version. An earlier one is taken from git's history, and kept in build/.
+    The process has pipes for its input and its output, whose last line is the result as JSON.
     """
     folder = ROOT / "build" / commit if commit else ROOT
     if not folder.exists():
@@ -82,8 +83,8 @@ def run_in(commit: str | None, function: Callable[..., Any], *args: Any) -> Any:
         with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
             tar.extractall(folder, filter="data")
     env = {**os.environ, "PYTHONPATH": f"{folder}{os.pathsep}{ROOT}"}
-    output = subprocess.check_output(_command_for(function, args), cwd=folder, env=env)
-    return json.loads(output.splitlines()[-1])
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen(_command_for(function, args), cwd=folder, env=env, **pipes)
 
 
 def _command_for(function: Callable[..., Any], args: Sequence[Any]) -> list[str]:

@@ -1,12 +1,13 @@
 """ν of probabilistic networks, beside the commit 2c3d0b4."""
 
+import json
 import os
 import time
 
 import numpy as np
 
 import markovbn as mb
-from benchmarks.harness import publish, random_pbn, run_in, table
+from benchmarks.harness import publish, random_pbn, start_in, table
 
 BASELINE = "2c3d0b4"
 NODES, Q, SEEDS = 16, 0.01, (0, 1, 2)
@@ -25,7 +26,7 @@ def measure():
 
 def main():
     rows, ratios = [], []
-    now, then = run_in(None, measure), run_in(BASELINE, measure)
+    now, then = (json.loads(start_in(at, measure).communicate()[0]) for at in (None, BASELINE))
     for seed, (ours, found), (theirs, known) in zip(SEEDS, now, then, strict=True):
         ratios.append(theirs / ours)
         difference = np.abs(np.subtract(found, known)).max()

@@ -126,18 +126,20 @@ def available_memory() -> int:
     return max(0, int(min(limits)))
 
 
+def fits_in_memory(n_bytes: float) -> bool:
+    """Whether so many bytes are available."""
+    return n_bytes <= min(_ALWAYS_AVAILABLE, _budget.get()) or n_bytes <= available_memory()
+
+
 def require_memory(n_bytes: float, task: str, advice: str = "") -> None:
     """Raise `TooLargeError` unless `n_bytes` are available.
 
     The message reads "<task> needs about <size>, but <size> is available. <advice>".
     """
-    if n_bytes <= min(_ALWAYS_AVAILABLE, _budget.get()):
-        return
-    available = available_memory()
-    if n_bytes > available:
+    if not fits_in_memory(n_bytes):
         raise TooLargeError(
             f"{task} needs about {format_bytes(n_bytes)} of memory, but "
-            f"{format_bytes(available)} is available",
+            f"{format_bytes(available_memory())} is available",
             advice=advice,
         )
 

@@ -14,14 +14,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from markovbn._runtime.limits import current_deadline, require_memory
+from markovbn._runtime.limits import current_deadline, fits_in_memory
 from markovbn._runtime.parallel import run_chunks
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Indices, Words
 from markovbn.chain import kernels
 from markovbn.chain.kernels import States
 from markovbn.chain.program import PIECE, Program
-from markovbn.errors import TooLargeError
 from markovbn.network.network import Network, regulators_of, rules_of
 from markovbn.network.rule import cofactors
 
@@ -180,9 +179,7 @@ def counted_image(
         too_wide = width + (0 if compiled else len(keys).bit_length()) > 63
         if len(keys) > most or hardly_merged or too_wide:
             return None
-        try:
-            require_memory(_BYTES_PER_KEY * len(keys), "merging states")
-        except TooLargeError:
+        if not fits_in_memory(_BYTES_PER_KEY * len(keys)):
             return None
         keys, counts = (_by_hashing if compiled else _by_sorting)(keys, counts, fields, table)
     return keys, counts

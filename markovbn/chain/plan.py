@@ -158,12 +158,12 @@ def route(plan: Plan[Leaf], states: Rows) -> Iterator[tuple[Leaf | Split[Leaf], 
             yield cast("Leaf | Split[Leaf]", step), rows
             if isinstance(step, Split):
                 on = values_of(states, step.node, rows) == 1
-                pending += zip(step.branches, (rows[~on], rows[on]), strict=True)
+                pending += zip(step.branches, (rows.compress(~on), rows.compress(on)), strict=True)
 
 
 def values_of(states: Rows, node: int, rows: Indices | slice = slice(None)) -> Indices:
     """The value of one node in some rows of packed states."""
-    return states[rows, node >> 3] >> (7 - (node & 7)) & 1
+    return states[:, node >> 3][rows] >> (7 - (node & 7)) & 1
 
 
 def start_on(part: Subnetwork, start: Start) -> Start:

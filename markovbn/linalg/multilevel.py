@@ -22,7 +22,7 @@ import numpy as np
 from scipy.sparse import block_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
-from markovbn._runtime.limits import available_memory, require_memory
+from markovbn._runtime.limits import fits_in_memory, require_memory
 from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Mask
@@ -132,7 +132,7 @@ class SparseFactor:
                 return solve_left(self._rates, self._exits, rhs) if left else self._reversed(rhs)
             except ConvergenceError:
                 most = threshold(_DENSE_AT_NEED, "aggregation", 0)
-                if len(rhs) > most or 24 * len(rhs) ** 2 > available_memory():
+                if len(rhs) > most or not fits_in_memory(24 * len(rhs) ** 2):
                     raise
                 self._dense = DenseFactor(self._rates.toarray(), self._exits)
         return self._dense.left(rhs) if left else self._dense.right(rhs), 0.0

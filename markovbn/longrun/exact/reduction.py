@@ -127,14 +127,16 @@ def basin_shares(
     """
     states = attractors.rows() if by_phase else attractors.first_rows()
     mass, periods = np.ones((len(network.noises), len(states))), np.ones(len(states), np.int64)
+    of_inputs = np.ones(len(states))
     for step, rows in route(plan, states):
         if isinstance(step, Split):
             on = network.share_on(step.node)
-            mass[:, rows] *= np.where(values_of(states, step.node, rows), on, 1 - on)
+            of_inputs[rows] *= np.take([1 - on, on], values_of(states, step.node, rows))
         else:
             own, own_periods = step.shares(states[rows])
             mass[:, rows] *= own
             periods[rows] = np.lcm(periods[rows], own_periods)
+    mass *= of_inputs
     if not by_phase or not len(states):
         return mass
     firsts = attractors.offsets[:-1]

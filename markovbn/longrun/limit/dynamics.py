@@ -22,7 +22,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from markovbn._runtime.limits import available_memory, current_deadline
+from markovbn._runtime.limits import current_deadline, fits_in_memory
 from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Mask, Rows
@@ -214,7 +214,7 @@ class DeterministicDynamics(Dynamics):
     @cached_property
     def _table(self) -> Indices | None:
         """The attractor of every state, if that fits in memory."""
-        if self.n > _MOST_TABULATED or 48 << self.n > available_memory():
+        if self.n > _MOST_TABULATED or not fits_in_memory(48 << self.n):
             return None
         ahead = cast(SynchronousChain, self._walker.scheme.chain()).successors
         labels = np.full(1 << self.n, -1, np.int32)

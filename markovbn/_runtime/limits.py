@@ -180,15 +180,15 @@ class Limits(NamedTuple):
 
 
 @contextmanager
-def advising(advice: str) -> Iterator[None]:
-    """Give every `TooLargeError` of this block the `advice`.
+def advising(advice: str | Callable[[], str]) -> Iterator[None]:
+    """Give every `TooLargeError` of this block the `advice`, or what that function returns.
 
     A stage knows what it cannot do, but only the public function knows what its caller can change.
     """
     try:
         yield
     except TooLargeError as error:
-        error.advice = advice
+        error.advice = advice() if callable(advice) else advice
         raise
 
 

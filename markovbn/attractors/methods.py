@@ -159,7 +159,7 @@ class _Request:
             with self.limits.applied():
                 return self._sample()
         if not self.fallback or self.chain.scheme is None:
-            with self.limits.applied(), advising(self._advice()):
+            with self.limits.applied(), advising(self._advice):
                 return self._exact()
 
         began = time.monotonic()

@@ -9,7 +9,7 @@ import itertools
 import numbers
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -118,6 +118,8 @@ class SweepPlan:
         Single values are placed first, and no column is filled twice. So a key never takes the
         place of another measure's value, however they are named.
         """
+        if list(cells) == columns and dict not in map(type, cells.values()):
+            return cast(list[str], list(cells.values()))
         free = set(columns)
         single = {name: own for name, own in cells.items() if isinstance(own, str) and name in free}
         row = dict.fromkeys(columns, _MISSING) | single
@@ -270,8 +272,8 @@ def _plain_number(value: Any) -> bool | int | float | None:
     """`value` as Python's bool, int or float; None if it is no real number."""
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool):
-        return value
+    if type(value) in (bool, int):
+        return cast(int, value)
     if isinstance(value, numbers.Integral):
         return int(value)
     return float(value) if isinstance(value, numbers.Real) else None
@@ -282,6 +284,7 @@ def cell(value: Any) -> str:
     if isinstance(value, bool):
         return "TRUE" if value else "FALSE"
     if value is None or isinstance(value, int | float):
-        return _SPELT.get(repr(value), repr(value))
+        text = repr(value)
+        return _SPELT.get(text, text)
     text = csv_text(str(value))
     return text if text.isidentifier() else '"' + text.replace('"', '""') + '"'

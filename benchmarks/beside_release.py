@@ -23,9 +23,9 @@ from benchmarks.harness import model_path, models, random_pbn, start_in, table
 from markovbn.ensembles import loop, nk_network, sweep
 
 LAST_RELEASE = "a6fd04b"
-# A case is repeated until both versions together have taken so many seconds, or so many turns. The
-# first turn may load kernels, and does not count towards that.
-SECONDS_A_CASE, MOST_TURNS = 1.5, 40
+# A case is repeated until both versions together have taken so many seconds, within these bounds
+# on the turns. The first turn may load kernels, and does not count towards the seconds.
+SECONDS_A_CASE, LEAST_TURNS, MOST_TURNS = 1.5, 4, 40
 LARGE = ("014", "017", "025", "046", "059", "070", "077", "092", "145", "188")
 
 
@@ -150,7 +150,7 @@ def best_of(name, processes):
         print(name, file=process.stdin, flush=True)
         return reply(process)
 
-    turns = [list(map(turn, processes))]
+    turns = [list(map(turn, processes)) for _ in range(LEAST_TURNS)]
     while len(turns) < MOST_TURNS and np.array(turns)[1:, :, 0].sum() < SECONDS_A_CASE:
         turns.append(list(map(turn, processes)))
     return [min(own) for own in zip(*turns, strict=True)]

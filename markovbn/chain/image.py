@@ -30,13 +30,13 @@ ONCE_EACH = np.empty(0, np.int64)
 # The arrays of one round of merging take at most about 16 words for each partial state.
 _BYTES_PER_KEY = 128
 # A scan merges up to 2^22 partial states, which is 0.5 GB, and at most one for every 10 entries.
-# Over all its rounds, merging was measured at 30 to 160 ns for each state of the image, and the two
-# passes that it spares at about 8 ns for each entry.
+# Those are about as dear as the two passes, as long as they stay in the cache.
 _MOST_MERGED, _MERGING_COST = 1 << 22, 10
-# A chaotic network shows itself early: over 70% of the settings so far are still distinct. Merging
-# gives up if that is so of 2^17 partial states or, in a scan, of one for every 128 entries. Of 58
-# published models of 14 to 32 nodes, this stops none that it would otherwise finish.
-_HARDLY_MERGED, _MOST_UNMERGED, _UNMERGED_COST = 0.7, 1 << 17, 128
+# Beyond the cache, merging was measured to be the quicker only if it ends with under one partial
+# state for every 48 entries. It gives up as soon as it would end above that, even if the states
+# grew only by the last factor in each round, which is less than they do in chaotic networks. Up to
+# the first size it always goes on; in NumPy up to the second, since it spares loading numba there.
+_UNCACHED_COST, _CACHED_KEYS, _NUMPY_KEYS, _LEAST_GROWTH = 48, 1 << 17, 1 << 21, 2**0.5
 
 # How some bits of a key move in one round: their lowest position, their mask, their new position,
 # and -1 if they stay as they are. Otherwise the last number is a place in that round's table,
@@ -132,14 +132,11 @@ class Scan:
     def _merged(self) -> tuple[States, Indices] | None:
         """The distinct successors and their counts, if merging finds them sooner than a pass."""
         most = min(threshold(_MOST_MERGED, "small blocks", 0), self.size // _MERGING_COST)
-        most_unmerged = min(_MOST_UNMERGED, self.size // _UNMERGED_COST)
-        counted = counted_image(self._net, most, True, most_unmerged)
+        counted = counted_image(self._net, most, True)
         return counted and (counted[0].astype(np.uint32), counted[1].copy())
 
 
-def counted_image(
-    net: Network, most: int, compiled: bool, most_unmerged: int = _MOST_UNMERGED
-) -> tuple[Indices, Indices] | None:
+def counted_image(net: Network, most: int, compiled: bool) -> tuple[Indices, Indices] | None:
     """The image, and how many settings of the nodes that rules read lead to each of its states.
 
     The nodes get their values one at a time, and each round doubles the list of *partial states*.
@@ -159,8 +156,6 @@ def counted_image(
     compiled : bool
         Whether to merge in a kernel. Otherwise NumPy sorts the keys, which is slower but has the
         answer before numba would have loaded. Only then is the image in ascending order.
-    most_unmerged : int
-        The same, while hardly any have merged.
 
     Returns
     -------
@@ -173,11 +168,13 @@ def counted_image(
     for rule in rules_of(net):
         constants = constants if rule.arity else constants << 1 | rule.table
     keys, counts = np.array([constants]), np.array([1])
+    n_read = len({node for read in regulators_of(net) for node in read})
+    worthwhile = max(2**n_read / _UNCACHED_COST, _CACHED_KEYS if compiled else _NUMPY_KEYS)
     for n_set, (fields, table, width) in enumerate(_rounds(net)):
         current_deadline().require()
-        hardly_merged = len(keys) > max(most_unmerged, _HARDLY_MERGED * 2**n_set)
+        hopeless = len(keys) * _LEAST_GROWTH ** (n_read - n_set - 1) > worthwhile
         too_wide = width + (0 if compiled else len(keys).bit_length()) > 63
-        if len(keys) > most or hardly_merged or too_wide:
+        if len(keys) > most or hopeless or too_wide:
             return None
         if not fits_in_memory(_BYTES_PER_KEY * len(keys)):
             return None

@@ -35,6 +35,7 @@ from markovbn.linalg.sparse import (
     graph_of_edges,
     likeliest_ends,
     narrowed,
+    spread_by,
     without_edges,
 )
 from markovbn.longrun.kernels import ordered_sweep
@@ -152,17 +153,20 @@ def gauss_seidel(noisy: NoisyChain) -> JumpChain:
             solved = inner.solve(vector[exact] / alpha, left, noisy.rate / alpha)
             vector[exact] = transition.noted(*solved)
 
+    # A left product works in these, which spares it the page faults of fresh vectors.
+    x, updating, sent = np.zeros((3, noisy.size))
+    rows = incoming.indptr, incoming.indices, incoming.data
+
     def left(mass: Floats) -> Floats:
         mass = mass / own_rate
-        x, updating = flip_some(mass, noise)[order], np.zeros(len(mass))
+        spread_by(order, flip_some(mass, noise), x)
+        np.multiply(spread_by(order, mass, sent), moving, out=sent)
         if noise.convention == "after":
-            x, updating = noise.active * noise.idle * x, noise.active * x
-        work = x, updating, updating + moving * mass[order]
-        ordered_sweep(
-            (incoming.indptr, incoming.indices, incoming.data), True, pivots, moving, work
-        )
+            np.add(sent, np.multiply(x, noise.active, out=updating), out=sent)
+            np.multiply(x, noise.active * noise.idle, out=x)
+        ordered_sweep(rows, True, pivots, moving, (x, updating, sent))
         settle(x, left=True)
-        return x[place] * own_rate
+        return np.multiply(spread_by(place, x, mass), own_rate, out=mass)
 
     def right(values: Floats) -> Floats:
         v = values[order] * rate

@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from markovbn._runtime.limits import if_in_reach
+from markovbn._runtime.parallel import serial_blas
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats, Indices, Mask
 from markovbn.chain.base import graph_of
@@ -198,7 +199,9 @@ class Solver:
         n_bytes = LEAST_BYTES * noisy.size + noisy.transition.nbytes
         noisy.transition.require(n_bytes, task, LEAST_NANOSECONDS * noisy.size)
         jumps = splitting(noisy)
-        with noisy.counting() as counted:
+        # Between its calls, BLAS's idle threads would spin on the cores that the products need.
+        # On two cores that was measured to double the processor time, and to gain no wall time.
+        with serial_blas(), noisy.counting() as counted:
             jumps = jumps._replace(left=counted(jumps.left), right=counted(jumps.right))
             if splitting is between_flips:
                 return iterate(noisy, jumps, classes, source, self._goal, effort)

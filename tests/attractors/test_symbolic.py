@@ -366,3 +366,10 @@ def test_activities_of_a_part_that_several_conditions_share():
     with in_process(list(range(5))), forcing("partial list"):
         found = mb.basins(net, method="symbolic").activity
     assert found == pytest.approx(mb.basins(net).activity, rel=1e-12)
+
+
+def test_a_longest_transient_of_the_start_alone_says_so_in_any_analysis():
+    net = mb.parse("c0, 0\n" + "\n".join(f"c{i}, c{i - 1}" for i in range(1, 40)))
+    assert mb.basins(net, start="0" * 40).max_transient == 40
+    found = mb.stationary_limit(net, start="0" * 40).basins
+    assert found.max_transient == 0 and "that of the start" in " ".join(found.notes)

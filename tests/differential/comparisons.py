@@ -206,7 +206,8 @@ def compare_transients(verdict, case, found, free):
         verdict.unknown(name)
         return
     verdict.number(name, found.mean_transient, interval, mean, math.inf)
-    if found.exact and interval is None and not is_from_start_alone(case, found):
+    is_the_starts = any("longest transient is that of the start" in note for note in found.notes)
+    if found.exact and interval is None and not (is_the_starts or is_from_start_alone(case, found)):
         verdict.close("basins.max_transient", found.max_transient, longest)
     elif free.update == "synchronous" and not free.network.probabilistic:
         said = f"{found.max_transient} was seen, but the longest is {longest}"

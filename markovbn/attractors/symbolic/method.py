@@ -209,7 +209,9 @@ def _as_basins(
     attractors = Attractors(net.nodes, states, np.concatenate([[0], np.cumsum(listed.lengths)]))
     unlisted = (whole or own).reached - len(attractors)
     longest = whole.max_transient if whole else math.nan
-    lacks_longest = transients and math.isnan(longest)
+    # Following the states of a start gives its transient times even where they were not wanted.
+    is_timed = transients or not math.isnan(own.max_transient)
+    lacks_longest = is_timed and math.isnan(longest)
     activity: Activities | Callable[[], Activities] | None = None
     if not own.lists_all and isinstance(start, ProductStart):
         activity = partial(_activities, net, start, current_deadline().allowed)

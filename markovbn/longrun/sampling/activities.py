@@ -92,8 +92,7 @@ def _counted(core: Core, draws: Draws, budget: Budget) -> SampledActivities:
     values, intervals = np.full(n, np.nan), np.tile([0.0, 1.0], (n, 1))
     count = draws.states[..., 0].size
     if draws.mixed:
-        followers = set(range(n)).difference(core.positions, core.apart)
-        times = forgetting_times(scheme, noise, followers)
+        times = forgetting_times(scheme, noise, core.followers)
         walker = Walker(scheme, noise, core.rng, budget)
         for steps, states in ((0.0, draws.states), _run_on(walker, draws.states, times)):
             nodes, size = np.flatnonzero(np.isnan(values) & (times <= steps)), states[..., 0].size

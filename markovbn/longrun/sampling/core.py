@@ -45,6 +45,9 @@ class Core:
         The scheme, the noise and the start of the whole network, and what draws that start.
     positions, apart : list of int
         In the whole network: the core's nodes, and the inputs that it leaves out.
+    followers : set of int
+        The nodes of the whole network that feed no loop. If it has no loop at all, some of them
+        stand in as the core.
     scheme, noise, n
         The core's chain, with the steps in which only other nodes move as idle ones.
     walker, rng, budget
@@ -71,7 +74,9 @@ class Core:
     def __init__(self, scheme: Scheme, noise: Noise, start: Start, rng: np.random.Generator):
         self.whole, self.whole_noise = scheme, noise
         self.start = sampled_start(scheme.network.nodes, start)
-        part, self.apart = _simulated_part(scheme.structure(), self.start)
+        whole = scheme.structure()
+        part, self.apart = _simulated_part(whole, self.start)
+        self.followers = whole.rules.keys() - whole.core().rules
         self.positions = part.positions
         self.scheme, self.n = scheme.on(part), len(part)
         self.noise = noise.on(self.positions, scheme.draw_odds)

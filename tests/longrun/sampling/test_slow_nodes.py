@@ -123,3 +123,14 @@ def test_activities_beyond_the_exact_ones_wait_for_slow_nodes():
     low, high = found.activity_intervals["c40"]
     # U rests for 10^6 steps at a time, so the chain has time to copy A.
     assert found.exact and low - 0.02 < found.activity["A"] < high + 0.02 < low + 0.1
+
+
+@pytest.mark.parametrize("first", [0, 10, 19])
+def test_sampled_activities_of_a_network_without_any_loop(first):
+    """A chain copies the AND of 30 constants that flip. Any node of it may come first."""
+    constants = [f"K{i}" for i in range(30)]
+    chain = [f"c{i}, c{i - 1}" if i else f"c0, {' & '.join(constants)}" for i in range(20)]
+    net = mb.parse("\n".join([*chain[first:], *chain[:first], *(f"{k}, 1" for k in constants)]))
+    found = mb.stationary(net, dict.fromkeys(constants, 0.01), seed=0)
+    assert found.exact and found.activity_intervals is not None
+    assert [found.activity[f"c{i}"] for i in range(20)] == pytest.approx([0.99**30] * 20, abs=0.01)

@@ -35,9 +35,6 @@ ROUNDS, MOVE_ROUNDS, TAKEN, FINISHED, FLIPS = range(5)
 # Marks are renewed, and the way to update is chosen, once in so many rounds. Doing so in every
 # round would cost more than it gains. A round number, on which no distribution depends.
 _REVIEW = 4
-# Skipping to the next move pays only if a smaller share of the steps than this moves a node. The
-# two ways were measured to cost the same at 0.22 with 16 nodes, and at 0.125 with 256.
-_FEW_MOVES = 1 / 6
 # The flips that are drawn at a time, in a loop of their own. They fit the first-level cache.
 FLIPS_AHEAD = 1024
 
@@ -65,7 +62,7 @@ class Odds(NamedTuple):
     cut: float  # See `_cut`.
     instead: bool  # Whether a flip cancels the update of its step.
     skips_turns: bool  # Whether to look for cycles.
-    skips_to_moves: bool  # Whether to leave out idle steps, where they are many.
+    few_moves: float  # Idle steps are left out while a smaller share of the steps moves a node.
 
 
 class Jobs(NamedTuple):
@@ -142,16 +139,16 @@ def take_steps(rules: Rules, rows: Words, steps: int) -> None:
 @kernel_with(_nrt=False)
 def run_events(rules: Rules, odds: Odds, jobs: Jobs, lanes: Lanes, rounds: int) -> bool:
     """Take up to so many `rounds`; return whether every job is finished."""
-    counts, to_moves, used = lanes.counts, odds.skips_to_moves, FLIPS_AHEAD
+    counts, to_moves, used = lanes.counts, odds.few_moves > 0, FLIPS_AHEAD
     lanes.chosen.fill(ONES)
     for now in range(counts[ROUNDS], counts[ROUNDS] + rounds):
         _take_jobs(jobs, lanes)
         _begin_durations(odds, jobs, lanes, now)
         run_program(rules.code, rules.tables, lanes.rows)
         _skip_rests(rules.first_rule, odds.used, jobs.rest, lanes, now)
-        if odds.skips_to_moves and now % _REVIEW == 0:
+        if odds.few_moves and now % _REVIEW == 0:
             moves = _expected_moves(rules.first_rule, odds.used, lanes.rows, lanes.busy)
-            to_moves = moves < _FEW_MOVES * (counts[TAKEN] - counts[FINISHED])
+            to_moves = moves < odds.few_moves * (counts[TAKEN] - counts[FINISHED])
         if to_moves:
             _skip_to_moves(rules.first_rule, odds.used, lanes, now)
         else:

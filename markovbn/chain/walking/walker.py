@@ -46,6 +46,11 @@ _CALL_WORK = 1 << 26
 _BLOCK_LANES, _EVENT_LANES = 4096, 1024
 # With fewer steps than this between flips, there is too little to skip to pay for looking.
 _SHORT_GAP = 24
+# Skipping to the next move pays if a smaller share of the steps than this moves a node. Plain steps
+# are cheaper for over so many lanes whose nodes are drawn at equal odds, and the share is then a
+# third of it. On random networks of 8 to 256 nodes, the two ways were measured to cost the same
+# mostly at 0.26 to 0.53 in the first case, and at 0.09 to 0.26 in the second.
+_FEW_MOVES, _MANY_LANES = 0.45, 256
 # After 2^48 steps, the phase of any cycle that can be found is as good as uniform, and floats can
 # still draw every phase. Without phases, only the kernel's 64-bit count limits a stretch.
 _MOST_STEPS_IN_STEP, _MOST_STEPS = 2.0**48, 2.0**59
@@ -249,7 +254,7 @@ class Walker:
             cut=self.most_steps,
             instead=noise.convention == "instead",
             skips_turns=scheme.deterministic and mean_gap > _SHORT_GAP,
-            skips_to_moves=draws_node and mean_gap > _SHORT_GAP,
+            few_moves=_FEW_MOVES if draws_node and mean_gap > _SHORT_GAP else 0.0,
         )
 
     def _disagreements(self, states: Rows) -> Words:
@@ -287,6 +292,8 @@ class Walker:
     def _finish(self, jobs: kernels.Jobs, stream: Words, limit: Budget, parts: int) -> Floats:
         """Run the jobs, which are one of so many like `parts`; return the work and the overhead."""
         odds, n = self.step_odds._replace(cut=float(self.cut)), self.n
+        if len(jobs.starts) > _MANY_LANES and not np.ptp(self.scheme.update_odds):
+            odds = odds._replace(few_moves=odds.few_moves / 3)
         width, counts = -(-min(_EVENT_LANES, len(jobs.starts)) // 64), np.zeros(5, np.int64)
         # The fields of `Lanes`, kind by kind.
         fields: list[Any] = [self.program.workspace(width)]

@@ -47,8 +47,8 @@ _INTRINSICS = "markovbn._runtime.intrinsics"
 _lock = threading.RLock()
 # The share of the allowance of `spares_numba` that is used up.
 _spared = 0.0
-# The subkernels that numba has not been told of yet.
-_unregistered: list[Callable[..., Any]] = []
+# The subkernels that numba has not been told of yet, and whether each must be inlined.
+_unregistered: list[tuple[Callable[..., Any], bool]] = []
 
 
 def spares_numba(share: float) -> bool:
@@ -69,7 +69,17 @@ def spares_numba(share: float) -> bool:
 def subkernel(function: F) -> F:
     """Mark a function that kernels call. Called from Python, it stays a plain function."""
     with _lock:
-        _unregistered.append(function)
+        _unregistered.append((function, False))
+    return function
+
+
+def inlined(function: F) -> F:
+    """A `subkernel` that is always compiled into its callers.
+
+    A call passes seven words for each array in a tuple, which can take longer than the work.
+    """
+    with _lock:
+        _unregistered.append((function, True))
     return function
 
 
@@ -121,7 +131,8 @@ def _dispatcher(function: Any, options: dict[str, Any]) -> Any:
 
     importlib.import_module(_INTRINSICS)
     while _unregistered:
-        numba.extending.register_jitable(error_model="numpy")(_unregistered.pop())
+        callee, always = _unregistered.pop()
+        numba.extending.register_jitable(error_model="numpy", forceinline=always)(callee)
     # numba's cache misses edits to callees in other files, so their digest goes into its key.
     function.__qualname__ = f"{function.__name__}_{_source_digest(function)}"
     options = {"nogil": True, "error_model": "numpy", **options}

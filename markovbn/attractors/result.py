@@ -58,6 +58,8 @@ class Workings(NamedTuple):
         The activities, or a function that finds them. A list of all attractors needs neither.
     transients_missed : bool
         Whether exact transient times of all states were wanted, and were out of reach.
+    tallied : int
+        The trajectories that the weights of an estimate rest on. Others may serve its entropy.
     scheme, start
         What was asked: the network under its scheme, or None for a matrix; and the start.
     """
@@ -68,6 +70,7 @@ class Workings(NamedTuple):
     uncounted: bool = False
     activities: Activities | Callable[[], Activities] | None = None
     transients_missed: bool = False
+    tallied: int = 0
     scheme: Scheme | None = None
     start: Start = None
 

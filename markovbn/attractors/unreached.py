@@ -73,7 +73,7 @@ def with_unreached(found: Basins, other: Basins) -> Basins:
     weights, intervals = np.zeros(len(chosen)), None
     weights[locator.found_numbers] = found.weights
     if found.weight_intervals is not None:
-        intervals = clopper_pearson(np.zeros(len(chosen)), found.samples)
+        intervals = clopper_pearson(np.zeros(len(chosen)), workings_of(found).tallied)
         intervals[locator.found_numbers] = found.weight_intervals
     note = (
         f"A second search, from other starts, adds {len(chosen) - count:,} of weight 0 to the list"

@@ -30,7 +30,7 @@ from markovbn.attractors.sampling.settlers import RandomSettler, make_settler, w
 from markovbn.chain.base import Scheme
 from markovbn.chain.noise import Noise
 from markovbn.chain.start import product_start
-from markovbn.chain.walking.cycles import TOO_LARGE
+from markovbn.chain.walking.cycles import IN_SPACE
 from markovbn.errors import InputError, warns_caller
 from markovbn.longrun.result import Stationary, draws_of
 from markovbn.longrun.sampling.activities import sampled_activities
@@ -313,7 +313,11 @@ class _PatternFinder:
             marks = np.vstack([marks, self._marks_in_spaces(scheme, spaces)])
             masses = np.append(masses, weights)
         own = _with_rest(marks, masses, found.complete)
-        return own if found.exact else own._replace(interval=_binomial(own.masses, found.samples))
+        return (
+            own
+            if found.exact
+            else own._replace(interval=_binomial(own.masses, workings_of(found).tallied))
+        )
 
     def _marks(self, attractors: Attractors) -> Indices:
         """The pattern of each attractor."""
@@ -327,15 +331,17 @@ class _PatternFinder:
         rows = np.packbits(starts, axis=1)
         settler.settle(rows[:1], 0.0, timed=False)  # The clock starts once kernels are compiled.
         ends = settler.settle(rows, time.monotonic() + self.seconds, timed=False)
-        labels, states, lengths = ends.labelled()
+        labels, states, lengths = settler.with_lists(
+            ends, time.monotonic() + self.seconds
+        ).labelled()
         # The last row is that of the label -1, a trajectory that has not settled.
         marks = np.full((len(states) + 1, len(self.names)), _UNKNOWN, np.uint8)
         worth = np.bincount(labels[labels >= 0], minlength=len(states)) / lengths.clip(1)
         if len(kept := worth_listing(worth, lengths, n, _LISTED_BYTES)):
             marks[kept] = self._marks(settler.attractors(states[kept], lengths[kept]))
-        large = np.flatnonzero(lengths == TOO_LARGE)
+        large = np.flatnonzero(lengths == IN_SPACE)
         if isinstance(settler, RandomSettler) and len(large):
-            spaces = [settler.spaces[states[i].tobytes()].pattern(n) for i in large]
+            spaces = settler.spaces(states[large]).patterns(n)
             marks[large] = self._marks_in_spaces(scheme, spaces)
         return marks[labels]
 

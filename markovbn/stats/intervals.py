@@ -55,6 +55,11 @@ class Measured(NamedTuple):
         """Half the distance between the ends."""
         return (self.high - self.low) / 2
 
+    @property
+    def reach(self) -> float:
+        """The distance from the value to the farther end; NaN if there is no value."""
+        return max(self.value - self.low, self.high - self.value)
+
     def within(self, least: float, most: float) -> Measured:
         """The same, where the truth is known to lie from `least` to `most`."""
         return Measured(*np.clip(self, least, most).tolist())
@@ -67,6 +72,11 @@ class Measured(NamedTuple):
     def widened(self, down: float, up: float) -> Measured:
         """The same, with an allowance at each end."""
         return Measured(self.value, self.low - down, self.high + up)
+
+    def allowing_for_unknown(self, share: float, max_entropy: float) -> Measured:
+        """An entropy in which a `share` of unknown outcomes was counted as one outcome."""
+        down, up = (float(unsure_entropy(min(1.0, share), most)) for most in (0, max_entropy))
+        return self.widened(down, up).within(0, max_entropy)
 
 
 def student(freedom: Any) -> Any:

@@ -30,7 +30,7 @@ from markovbn.attractors.absorption.solver import Absorption, Outcomes, reachabl
 from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.reporting import Activities, activities_of
 from markovbn.attractors.result import UNDECIDED, UNLISTED, Basins, Workings, not_reached
-from markovbn.attractors.sampling.method import sampled_basins
+from markovbn.attractors.sampling.method import Sample
 from markovbn.chain.base import Scheme
 from markovbn.chain.plan import Plan, Product
 from markovbn.chain.reachable import Traps
@@ -266,5 +266,5 @@ def _sampled_activities(
 ) -> Activities:
     """The activities over attractors that are not all listed."""
     with time_budget(seconds):
-        found = sampled_basins(scheme, start.to_mapping() or None, None, make_rng(seed or 0))
-        return activities_of(found)
+        found = Sample(scheme, start.to_mapping() or None, None, make_rng(seed or 0))
+        return activities_of(found.basins())

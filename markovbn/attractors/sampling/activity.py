@@ -20,11 +20,10 @@ from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.reporting import Activities
 from markovbn.attractors.sampling.design import Tally
-from markovbn.attractors.sampling.settlers import Settler
+from markovbn.attractors.sampling.settlers import RandomSettler, Settler
 from markovbn.chain.base import Scheme
-from markovbn.chain.walking.cycles import TOO_LARGE, Ends
+from markovbn.chain.walking.cycles import IN_SPACE, Ends
 from markovbn.chain.walking.walker import Budget, Exhausted, Walker, blocks
-from markovbn.network.states import ints_to_rows
 from markovbn.stats.intervals import RULE_OF_THREE, share_on, student, unmixed_nodes
 
 # The pairs of runs in all trap spaces together, and the states that are counted in the second half
@@ -71,10 +70,12 @@ class ActivityCounts:
             self._on += self._by_group(labels[block], counts[block]) @ bits
         self._counted = self._by_group(labels, counts) @ np.ones((len(labels), 1))
 
-        large = np.flatnonzero(ends.lengths == TOO_LARGE)
+        large = np.flatnonzero(ends.lengths == IN_SPACE)
         labels, first = np.unique(tally.labels[large], return_index=True)
-        self._corners = ends.states[large[first]]
-        self._free = ints_to_rows([settler.spaces[c.tobytes()].free for c in self._corners], n)
+        self._corners = self._free = ends.states[large[first]]
+        if isinstance(settler, RandomSettler):
+            self._free = settler.spaces(self._corners).free
+            self._corners &= ~self._free
         self._in_spaces = self._by_group(labels, tally.counts[labels])
 
     def estimate(self) -> Activities:

@@ -73,10 +73,10 @@ class StartDesign(NamedTuple):
         inputs, shares = sorted(steady - given.keys() - drawn), {i: float(on[i]) for i in steady}
         return cls(n, given, inputs, unsure, shares, max_entropy)
 
-    def settings(self, samples: int, rng: np.random.Generator) -> Rows:
-        """Every setting of the inputs if they are few, and else √samples different ones."""
-        k, count = len(self.inputs), max(2, math.isqrt(samples))
-        if 1 << k <= min(2 * count, max(1, samples // 2)):
+    def settings(self, count: int, most: int, rng: np.random.Generator) -> Rows:
+        """All settings of the inputs if they are no more than `most`; else `count` different ones."""
+        k = len(self.inputs)
+        if 1 << k <= most:
             return self.numbered(np.arange(1 << k))
         if k < 63:
             return self.numbered(rng.choice(1 << k, count, replace=False))
@@ -85,6 +85,14 @@ class StartDesign(NamedTuple):
     def numbered(self, numbers: Indices) -> Rows:
         """The settings with these numbers, as states in which all other nodes are off."""
         return self.pack(self.inputs, index_to_bits(numbers, len(self.inputs)))
+
+    def random_conditions(self, count: int, rng: np.random.Generator) -> Rows:
+        """Settings that are drawn independently, so that some may be the same."""
+        return self.conditions_of(rng.integers(0, 256, (count, -(-self.n // 8)), np.uint8))
+
+    def conditions_of(self, states: Rows) -> Rows:
+        """The setting of the inputs in each state."""
+        return states & self.pack(self.inputs)
 
     def starts(self, count: int, rng: np.random.Generator, settings: Rows | None = None) -> Rows:
         """Random starts, each with its row of `settings` if those are given."""

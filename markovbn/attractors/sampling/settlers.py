@@ -5,8 +5,8 @@ settled when it closes a cycle. In a random chain a long stay proves nothing, so
 proofs:
 
 1. No rule can leave the state, which is then a fixed point.
-2. The state lies in a small attractor, which a search of all that it can reach has listed.
-3. It lies in a trap space that decision diagrams show to hold just one attractor.
+2. The state lies in a trap space that is shown to hold just one attractor (`spaces`).
+3. It lies in a small attractor, which a search of all that it can reach has listed.
 
 Any other trajectory stays unsettled, and every interval has to allow for any outcome of it.
 """
@@ -15,33 +15,40 @@ from __future__ import annotations
 
 import math
 import time
-from collections import Counter
 from contextlib import suppress
 from typing import TypeAlias
 
 import numpy as np
 
+from markovbn._runtime.limits import if_in_reach
 from markovbn._runtime.types import Floats, Indices, Rows
-from markovbn.attractors.absorption.solver import Listed, reachable_attractors
+from markovbn.attractors.absorption.solver import MAX_STATES, Listed, reachable_attractors
 from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.result import UNLISTED
-from markovbn.attractors.symbolic.process import recurrent_states
+from markovbn.attractors.sampling.spaces import Prover, Spaces
 from markovbn.chain.base import Scheme
-from markovbn.chain.reachable import Subspace, Traps
 from markovbn.chain.schemes.synchronous import Synchronous
 from markovbn.chain.walking import cycles
-from markovbn.chain.walking.cycles import MAX_WINDOW, TOO_LARGE, UNSETTLED, Ends
-from markovbn.chain.walking.walker import Budget, Exhausted, Walker
-from markovbn.errors import TooLargeError
+from markovbn.chain.walking.cycles import IN_SPACE, MAX_WINDOW, UNSETTLED, Ends
+from markovbn.chain.walking.walker import Budget, Exhausted, Walker, sweep_of
 from markovbn.network.network import Network
-from markovbn.network.states import ints_to_rows, keys_of, look_up, row_to_int
+from markovbn.network.states import ints_to_rows, keys_of, look_up
 
-# A random trajectory is examined after each of these windows. They count sweeps, in which the
-# slowest node expects one update, but a sweep has at most `_LONGEST_SWEEP` steps for each node.
-# The last two proofs cost far more than steps do, so they wait for `_FIRST_PROOFS` windows, and
-# are tried `_TRIES` times in a trap space. Round numbers: they decide only how much is unsettled.
-_WINDOWS = (8, 8, 16, 32, 64, 128, 256, 512)
-_LONGEST_SWEEP, _FIRST_PROOFS, _TRIES = 64, 2, 2
+# All of these are round numbers. They decide only how much is unsettled or unlisted, and how soon.
+# A random trajectory is examined after each of these windows, which count sweeps.
+_WINDOWS = (2, *(2**power for power in range(1, 17)))
+# A window may update so many nodes for each of the starts, settled or not.
+_MOST_UPDATES = 1 << 16
+# A window in which none settles is the last, once the rarest rule has expected so many uses.
+_ENOUGH_USES = 256
+# Ternary simulation gets so many rounds for each sweep of the last window, and at most so many.
+_ROUNDS_A_SWEEP, _MOST_ROUNDS = 8, 2048
+# Searches and decision diagrams cost far more, so they wait for a window of so many sweeps. Each
+# gets two tries in a space, and is given up for good once it has been tried in vain so often.
+_LATE_WINDOW, _TRIES, _VAIN_SEARCHES, _VAIN_DIAGRAMS = 16, 2, 64, 4
+# For a result, the attractors of up to so many keys are listed, and of up to so many states in all.
+# They are taken from the smallest space upwards, until so many have been too large.
+_LISTED_KEYS, _LISTED_STATES, _VAIN_LISTS = 256, 1 << 20, 3
 
 
 def make_settler(scheme: Scheme, rng: np.random.Generator, budget: Budget | None = None) -> Settler:
@@ -54,7 +61,6 @@ class CycleSettler:
 
     def __init__(self, scheme: Scheme, rng: np.random.Generator, budget: Budget | None = None):
         self.walker = Walker(scheme, None, rng, budget)
-        self.spaces: dict[bytes, Subspace] = {}
 
     def settle(self, starts: Rows, until: float = math.inf, timed: bool = True) -> Ends:
         """Follow `starts`, but not past the `time.monotonic` of `until`.
@@ -62,6 +68,10 @@ class CycleSettler:
         Transient times are found only if `timed`.
         """
         return cycles.find_cycles(self.walker, starts, until, timed)
+
+    def with_lists(self, ends: Ends, until: float = math.inf) -> Ends:
+        """`ends`, in which as many attractors as is reasonable have a length. Cycles all do."""
+        return ends
 
     def attractors(self, states: Rows, lengths: Indices) -> Attractors:
         """The attractors with these smallest states."""
@@ -73,121 +83,145 @@ class RandomSettler:
     """Settles the trajectories of an asynchronous or probabilistic network, like `CycleSettler`.
 
     What it has proved holds for later calls too. Only arrivals at fixed points are timed.
-
-    Attributes
-    ----------
-    spaces : dict
-        The trap space of each attractor that is too large to list, by its smallest state.
     """
 
     def __init__(self, scheme: Scheme, rng: np.random.Generator, budget: Budget | None = None):
-        self.walker, self._traps = Walker(scheme, None, rng, budget), Traps(scheme)
-        self._net, self._n = scheme.network, self.walker.n
-        slowest = scheme.update_odds[scheme.update_odds > 0].min()
-        self._sweep = math.ceil(1 / max(slowest, 1 / (_LONGEST_SWEEP * self._n)))
+        self.walker = Walker(scheme, None, rng, budget)
+        self._prover, self._long_enough = Prover(self.walker), _ENOUGH_USES * sweep_of(scheme)
         self._listed: dict[bytes, Listed] = {}
         self._locator = Locator(self._joined([]))
-        self._proved: dict[Subspace, Rows] = {}
-        self._tries: Counter[Subspace] = Counter()
-        self.spaces: dict[bytes, Subspace] = {}
+        self._tries: dict[bytes, int] = {}
+        self._searches_left = _VAIN_SEARCHES
+        self._diagrams_left = 0 if scheme.in_step else _VAIN_DIAGRAMS
 
     def settle(self, starts: Rows, until: float = math.inf, timed: bool = True) -> Ends:
-        ends, pending, states, clock = Ends.unknown(starts), np.arange(len(starts)), starts, 0
-        spaces: dict[int, Subspace] = {}
+        ends, states, clock = Ends.unknown(starts), starts.copy(), np.zeros(len(starts))
+        pending, n = np.arange(len(starts)), self.walker.n
         with suppress(Exhausted):
-            for number, sweeps in enumerate(_WINDOWS):
-                states, moved, last_move = self.walker.watch(states, sweeps * self._sweep, until)
-                still = ~self.walker.movable(states).any(axis=1)
-                ends.states[pending], ends.lengths[pending[still]] = states, 1
-                ends.steps[pending[still]] = clock + last_move[still]
-                clock += sweeps * self._sweep
-                self._mark_listed(ends, pending)
-                if number >= _FIRST_PROOFS:
-                    waiting = ends.lengths[pending] == UNSETTLED
-                    spaces = self._prove(ends, pending[waiting], moved[waiting], spaces, until)
-                pending = np.flatnonzero(ends.lengths == UNSETTLED)
-                states = ends.states[pending]
-                if not len(pending) or time.monotonic() > until:
+            for sweeps in _WINDOWS:
+                if not 0 < len(pending) * sweeps * n <= _MOST_UPDATES * len(starts):
                     break
+                before = len(pending)
+                states[pending], resting, steps = self.walker.relax(states[pending], sweeps, until)
+                clock[pending] += steps
+                arrived, pending = pending[resting], pending[~resting]
+                ends.states[arrived], ends.lengths[arrived] = states[arrived], 1
+                ends.steps[arrived] = clock[arrived]
+                unsettled = pending[ends.lengths[pending] == UNSETTLED]
+                self._examine(ends, unsettled, states[unsettled], sweeps, until)
+                # One that is bound for a fixed point goes on to be timed, while all can be.
+                timed = timed and bool(np.isin(ends.lengths[pending], (UNSETTLED, 1)).all())
+                pending = pending if timed else pending[ends.lengths[pending] == UNSETTLED]
+                is_stuck = len(pending) == before and clock[pending].min() > self._long_enough
+                if is_stuck or time.monotonic() > until:
+                    break
+        return ends
+
+    def with_lists(self, ends: Ends, until: float = math.inf) -> Ends:
+        """`ends`, in which the small attractors of proved spaces are listed.
+
+        They are known by their smallest states from then on, so this is the last thing to do.
+        """
+        rows = np.flatnonzero(ends.lengths == IN_SPACE)
+        _, first, counts = np.unique(keys_of(ends.states[rows]), True, return_counts=True)
+        spaces = self.spaces(ends.states[rows[first]])
+        distinct, numbers = spaces.distinct()
+        heaviest = np.argsort(-np.bincount(numbers, counts), kind="stable")[:_LISTED_KEYS]
+        sizes, vain, room = np.bitwise_count(distinct.free).sum(axis=1), 0, _LISTED_STATES
+        for number in heaviest[np.argsort(sizes[heaviest], kind="stable")]:
+            if vain == _VAIN_LISTS or room < MAX_STATES or time.monotonic() > until:
+                break
+            found = self._search(distinct.states[number])
+            vain += not found
+            for own in found:
+                free = distinct.free[number]
+                for state in spaces.states[numbers == number][: room // len(own.states)]:
+                    self._add(own._replace(states=state & ~free | own.states & free))
+                    room -= len(own.states)
+        self._locator = Locator(self._joined(list(self._listed.values())))
+        self._mark_listed(ends, rows, ends.states[rows])
         return ends
 
     def attractors(self, states: Rows, lengths: Indices) -> Attractors:
         parts = [self._listed.get(s.tobytes()) or Listed(s[None], np.ones(1), True) for s in states]
         return self._joined(parts)
 
+    def spaces(self, states: Rows) -> Spaces:
+        """The trap spaces of attractors that are `IN_SPACE`. Each holds no other attractor."""
+        return self._prover.around(states)
+
+    def _examine(
+        self, ends: Ends, pending: Indices, states: Rows, sweeps: int, until: float
+    ) -> None:
+        """Settle what can be of the `pending` trajectories, which are in `states` after a window."""
+        self._mark_listed(ends, pending, states)
+        unlisted = ends.lengths[pending] == UNSETTLED
+        in_step, is_late = self.walker.scheme.in_step, sweeps >= _LATE_WINDOW
+        if not unlisted.any() or (in_step and not is_late):
+            return
+        pending, spaces = pending[unlisted], self._prover.around(states[unlisted])
+        if not in_step:
+            self._prover.synchronise(spaces, min(_ROUNDS_A_SWEEP * sweeps, _MOST_ROUNDS), until)
+        if is_late:
+            self._look_into(spaces.select(~self._prover.recurrent(spaces)[0]), sweeps, until)
+        proved, recurrent = self._prover.recurrent(spaces)
+        if proved.any():
+            ends.states[pending[proved]] = recurrent[proved]
+            is_moving = self.walker.movable(recurrent[proved]).any(axis=1)
+            ends.lengths[pending[proved]] = np.where(is_moving, IN_SPACE, 1)
+        self._mark_listed(ends, pending, np.where(proved[:, None], recurrent, spaces.states))
+
+    def _look_into(self, spaces: Spaces, sweeps: int, until: float) -> None:
+        """List what a state of each space reaches. Once ternary simulation has failed, try diagrams.
+
+        The spaces that hold the most trajectories come first.
+        """
+        corners = np.hstack([spaces.free, spaces.states & ~spaces.free])
+        names, first, counts = np.unique(keys_of(corners), True, return_counts=True)
+        count = len(self._listed)
+        for number in np.argsort(-counts, kind="stable"):
+            space, tries = spaces.select(first[[number]]), self._tries.get(names[number], 0)
+            if time.monotonic() > until:
+                break
+            if tries < _TRIES and self._searches_left:
+                found = self._search(space.states[0])
+                self._tries[names[number]] = tries + (not found)
+                self._searches_left -= not found
+                self._add_unproved(found)
+            elif self._diagrams_left and _ROUNDS_A_SWEEP * sweeps >= _MOST_ROUNDS // 4:
+                is_known = self._prover.recurrent(space)[0][0]
+                self._diagrams_left -= not (is_known or self._prover.by_diagrams(space, until))
+        if len(self._listed) > count:
+            self._locator = Locator(self._joined(list(self._listed.values())))
+
+    def _search(self, state: Rows) -> list[Listed]:
+        """The attractors that `state` reaches; none unless it reaches few states, within limits."""
+        return if_in_reach(lambda: reachable_attractors(self.walker, state)) or []
+
+    def _add_unproved(self, found: list[Listed]) -> None:
+        """List those attractors that no trajectory can have been given another state for."""
+        for each in found:
+            if not self._prover.recurrent(self._prover.around(each.states[:1]))[0][0]:
+                self._add(each)
+
+    def _add(self, attractor: Listed) -> None:
+        self._listed[attractor.states[0].tobytes()] = attractor
+
     def _joined(self, parts: list[Listed]) -> Attractors:
         return Attractors(
-            self._net.nodes,
-            np.concatenate([ints_to_rows([], self._n), *(part.states for part in parts)]),
+            self.walker.scheme.network.nodes,
+            np.concatenate([ints_to_rows([], self.walker.n), *(part.states for part in parts)]),
             np.cumsum([0, *(len(part.states) for part in parts)]),
             np.concatenate([np.zeros(0), *(part.distribution for part in parts)]),
             np.array([part.is_cycle for part in parts], bool),
         )
 
-    def _mark_listed(self, ends: Ends, pending: Indices) -> None:
-        """Settle those of the `pending` trajectories that lie in a listed attractor."""
-        found, known = self._locator.find(ends.states[pending]), self._locator.attractors
+    def _mark_listed(self, ends: Ends, pending: Indices, states: Rows) -> None:
+        """Settle those of the `pending` trajectories whose `states` lie in a listed attractor."""
+        found, known = self._locator.find(states), self._locator.attractors
         mine, numbers = pending[found >= 0], found[found >= 0]
         ends.states[mine] = known.codes[known.offsets[numbers]]
         ends.lengths[mine] = known.lengths[numbers]
-
-    def _prove(
-        self, ends: Ends, pending: Indices, moved: Rows, earlier: dict[int, Subspace], until: float
-    ) -> dict[int, Subspace]:
-        """Settle what can be, and return the trap space around each trajectory's last window.
-
-        A space is looked into once it has held a trajectory in the `earlier` window too. The nodes
-        that `moved` are free in it, so most trajectories in one attractor share one search.
-        """
-        states, spaces = ends.states[pending], []
-        patterns = keys_of(np.hstack([states & ~moved, moved]))
-        _, first, inverse = np.unique(patterns, return_index=True, return_inverse=True)
-        for row in first:
-            Budget(until=until).check()
-            spaces.append(self._traps.around(row_to_int(states[row]), row_to_int(moved[row])))
-        current = dict(zip(pending.tolist(), [spaces[i] for i in inverse.tolist()], strict=True))
-        suspects = {
-            space: ends.states[trajectory]
-            for trajectory, space in current.items()
-            if earlier.get(trajectory) == space and space not in self._proved
-        }
-        if suspects:
-            self._look_into(suspects, until)
-            self._locator = Locator(self._joined(list(self._listed.values())))
-            self._mark_listed(ends, pending)
-        for trajectory, space in current.items():
-            if space in self._proved:
-                ends.states[trajectory], ends.lengths[trajectory] = self._proved[space], TOO_LARGE
-        return current
-
-    def _look_into(self, suspects: dict[Subspace, Rows], until: float) -> None:
-        """List what a state of each space reaches, or else ask if the space holds one attractor."""
-        large = {}
-        for space, state in suspects.items():
-            if self._tries[space] < _TRIES and time.monotonic() < until and not self._list(state):
-                self._tries[space] += 1
-                large[space] = row_to_int(state)
-        if not large or not isinstance(self._net, Network):
-            return
-        answers = recurrent_states(self._net, [(s.free, x) for s, x in large.items()], until)
-        for space, recurrent in zip(large, answers, strict=False):
-            if recurrent is None or time.monotonic() >= until:
-                continue
-            # A state of the attractor itself may reach few enough states to list them after all.
-            if not self._list(ints_to_rows([recurrent], self._n)[0]):
-                smallest = self._traps.around(recurrent)
-                corner = ints_to_rows([smallest.on], self._n)[0]
-                self._proved[space] = self._proved[smallest] = corner
-                self.spaces[corner.tobytes()] = smallest
-
-    def _list(self, state: Rows) -> bool:
-        """List the attractors that `state` reaches, if it reaches few states."""
-        try:
-            found = reachable_attractors(self.walker, state)
-        except TooLargeError:  # Without the time or memory for this proof, it stays unsettled.
-            return False
-        self._listed.update((each.states[0].tobytes(), each) for each in found or [])
-        return found is not None
 
 
 Settler: TypeAlias = CycleSettler | RandomSettler

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 import time
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,14 @@ import numpy as np
 from markovbn._runtime.jit import kernel, subkernel
 from markovbn._runtime.types import Floats, Indices, Rows, Words
 from markovbn.chain.kernels import ONE, ZERO, run_program
-from markovbn.chain.walking.kernels import NEVER, Rules, lanes_at, lowest
-from markovbn.chain.walking.walker import START_WORDS, Walker, blocks, pieces
+from markovbn.chain.walking.events import NEVER, lowest
+from markovbn.chain.walking.kernels import Rules, lanes_at
+from markovbn.chain.walking.walker import BLOCK_LANES, START_WORDS, Walker, in_threads, pieces
 from markovbn.network.states import keys_of, to_rows
 
-# In place of a length: no attractor was shown to be reached, or one too large to list was.
-UNSETTLED, TOO_LARGE = 0, -1
+# In place of a length: no attractor was shown to be reached, or one that is known only by a
+# trap space that holds no other.
+UNSETTLED, IN_SPACE = 0, -1
 # The first window is used twice: most trajectories arrive in one, and are seen to return in the
 # next. Each later window is so many times longer. Round numbers, which affect only the time.
 _FIRST_WINDOW, _GROWTH = 32, 4
@@ -37,9 +40,9 @@ class Ends(NamedTuple):
     Attributes
     ----------
     states : Rows
-        The smallest state of each one's attractor, or of its trap space if it is `TOO_LARGE`.
+        The smallest state of each one's attractor, or always the same one if it is `IN_SPACE`.
     lengths : ndarray of int
-        The number of states of that attractor, or else `UNSETTLED` or `TOO_LARGE`.
+        The number of states of that attractor, or else `UNSETTLED` or `IN_SPACE`.
     steps : ndarray of float
         The transient time; NaN if it is not known.
     """
@@ -75,19 +78,26 @@ def find_cycles(
     while windows[-1] < longest:
         windows.append(_GROWTH * windows[-1])
     ends, states, pending = Ends.unknown(starts), starts.copy(), np.arange(len(starts))
+
+    def follow(window: int, stop: float, block: slice) -> None:
+        mine = pending[block]
+        *found, work, overhead = _returns(walker, states[mine], window, stop)
+        states[mine], ends.states[mine], ends.lengths[mine] = found
+        if timed and len(arrived := mine[ends.lengths[mine] > 0]):
+            ends.steps[arrived], more = _transients(walker, starts[arrived], ends.lengths[arrived])
+            work += more
+        spent.append((work, overhead))
+
+    spent: list[tuple[int, int]] = []
     for window in windows:
-        for block in blocks(len(pending)):
-            mine = pending[block]
-            # Half of the time is kept for the transient times, which take at least as long again.
-            stop = until if window == _FIRST_WINDOW else (until + time.monotonic()) / 2
-            found = _returns(walker, states[mine], window, stop)
-            states[mine], ends.states[mine], ends.lengths[mine] = found
-            arrived = mine[ends.lengths[mine] > 0]
-            if timed and len(arrived):
-                ends.steps[arrived] = _transients(walker, starts[arrived], ends.lengths[arrived])
+        # Half of the time is kept for the transient times, which take at least as long again.
+        stop = (until + time.monotonic()) / 2 if timed and window > _FIRST_WINDOW else until
+        in_threads(partial(follow, window, stop), len(pending), BLOCK_LANES)
         pending = pending[ends.lengths[pending] == UNSETTLED]
         if not len(pending) or time.monotonic() > until:
             break
+    walker.budget.work += sum(work for work, _ in spent)
+    walker.budget.overhead += sum(overhead for _, overhead in spent)
     return ends
 
 
@@ -112,8 +122,13 @@ def cycle_states(walker: Walker, firsts: Rows, lengths: Indices) -> Rows:
     return table
 
 
-def _returns(walker: Walker, states: Rows, window: int, until: float) -> tuple[Rows, Rows, Indices]:
-    """The states after a window, the smallest ones in it, and the time to return, or else 0."""
+def _returns(
+    walker: Walker, states: Rows, window: int, until: float
+) -> tuple[Rows, Rows, Indices, int, int]:
+    """The states after a window, the smallest ones in it, and the time to return, or else 0.
+
+    The last two numbers are the work and the overhead.
+    """
     rows, count = walker.load(states), len(states)
     current, width = rows[1 : 1 + walker.n], rows.shape[1]
     mark, least, times = current.copy(), current.copy(), np.zeros(64 * width, np.int64)
@@ -122,13 +137,12 @@ def _returns(walker: Walker, states: Rows, window: int, until: float) -> tuple[R
         if times.all() or time.monotonic() > until:
             break
     steps = int(times.max()) if times.all() else last
-    walker.budget.work += walker.step_work * width * steps
-    walker.budget.overhead += walker.step_work * START_WORDS * steps
-    return to_rows(current, count), to_rows(least, count), times[:count]
+    spent = walker.step_work * width * steps, walker.step_work * START_WORDS * steps
+    return to_rows(current, count), to_rows(least, count), times[:count], *spent
 
 
-def _transients(walker: Walker, starts: Rows, lengths: Indices) -> Indices:
-    """The steps from each start to its cycle, whose length is known.
+def _transients(walker: Walker, starts: Rows, lengths: Indices) -> tuple[Indices, int]:
+    """The steps from each start to its cycle, whose length is known; and the work.
 
     A copy of the trajectory sets out one length later. The two are in the same state exactly from
     the step in which the copy enters the cycle.
@@ -140,8 +154,7 @@ def _transients(walker: Walker, starts: Rows, lengths: Indices) -> Indices:
         _seek_meeting(walker.rules, ahead, behind, lags, times, first, last)
         if times.all():
             break
-    walker.budget.work += 2 * walker.step_work * width * int(times.max())
-    return (times - lags)[: len(starts)]
+    return (times - lags)[: len(starts)], 2 * walker.step_work * width * int(times.max())
 
 
 @kernel

@@ -1,8 +1,9 @@
 """The walker: many independent trajectories of a network, under any scheme, with or without noise.
 
-A `Walker` compiles a scheme's rules once, and then moves tables of packed states, 64 to a machine
-word. Random chains go from event to event, so that their cost depends neither on q nor on how far
-the rates lie apart; `kernels` explains how. Memory is a few states for each trajectory.
+A `Walker` compiles a scheme's rules once, and then moves tables of packed states. Where a step
+updates all nodes, 64 trajectories share a machine word (`kernels`). Where it updates one, each
+trajectory goes from move to move by itself (`gillespie`). Either way a run goes from event to event
+(`events`), so that its cost does not depend on q. Memory is a few states for each trajectory.
 
 Work is counted in *word operations*. That clock is the same on every machine, so a `Budget` of work
 can stop a simulation without making its result depend on the machine's speed.
@@ -12,48 +13,49 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import Context
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from markovbn._runtime.limits import current_deadline, running_until
 from markovbn._runtime.parallel import run_chunks
 from markovbn._runtime.strategies import threshold
-from markovbn._runtime.types import Floats, Indices, Rows, Words
+from markovbn._runtime.types import Floats, Indices, Mask, Rows, Words
 from markovbn.chain.base import Scheme
 from markovbn.chain.noise import Noise
 from markovbn.chain.program import compile_rules
-from markovbn.chain.walking import kernels
+from markovbn.chain.walking import gillespie, kernels
+from markovbn.chain.walking.events import NEVER, Flips, Jobs
+from markovbn.chain.walking.tables import Tables, rule_tables
 from markovbn.network.network import choices_of
 from markovbn.network.states import to_rows, to_words
 
 # The word operations of one core in a second, roughly, and the work of an estimate without limits.
 WORK_A_SECOND = 3e9
 DEFAULT_WORK = 45 * WORK_A_SECOND
-# Rough costs, in word operations: a random number, a flip, and a lane's skip to its next move. They
-# only share out the work, and no interval rests on them.
-_DRAW_WORK, _FLIP_WORK, _MOVE_WORK = 16, 120, 120
+# Rough costs, in word operations: a random number, a flip in a lane, and an asynchronous move apart
+# from each table that it looks up. They only share out the work, and no interval rests on them.
+_DRAW_WORK, _FLIP_WORK, _MOVE_WORK, _TABLE_WORK = 16, 120, 130, 12
+# To put a run into its start costs about as much as this many moves for each node.
+_LOADING = 0.2
 # An instruction costs about as much to start as it does for this many words.
 START_WORDS = 8
 # The work in one call of a kernel: some hundredths of a second, which is the wait after Ctrl-C.
 _CALL_WORK = 1 << 26
 # The lanes that step together, and those that go from event to event together, which keep more
 # each. Their rows stay in the second-level cache.
-_BLOCK_LANES, _EVENT_LANES = 4096, 1024
+BLOCK_LANES, _EVENT_LANES = 4096, 1024
 # With fewer steps than this between flips, there is too little to skip to pay for looking.
 _SHORT_GAP = 24
-# Skipping to the next move pays if a smaller share of the steps than this moves a node. Plain steps
-# are cheaper for over so many lanes whose nodes are drawn at equal odds, and the share is then a
-# third of it. On random networks of 8 to 256 nodes, the two ways were measured to cost the same
-# mostly at 0.26 to 0.53 in the first case, and at 0.09 to 0.26 in the second.
-_FEW_MOVES, _MANY_LANES = 0.45, 256
+# Asynchronous runs are dealt out in up to so many parts, of at least so many runs. Round numbers.
+_MOST_PARTS, _FEWEST_RUNS = 8, 64
 # After 2^48 steps, the phase of any cycle that can be found is as good as uniform, and floats can
-# still draw every phase. Without phases, only the kernel's 64-bit count limits a stretch.
-_MOST_STEPS_IN_STEP, _MOST_STEPS = 2.0**48, 2.0**59
+# still draw every phase. Without phases, only the range of floats limits a stretch.
+_MOST_STEPS_IN_STEP, _MOST_STEPS = 2.0**48, 1e300
 
 
 class Exhausted(Exception):
@@ -107,6 +109,14 @@ class Budget:
             raise Exhausted
 
 
+class Progress(NamedTuple):
+    """What an engine has spent on some runs so far, and whether they are finished."""
+
+    work: float
+    overhead: float
+    finished: bool
+
+
 class Walker:
     """Moves tables of packed states. Its random runs draw from `rng`, and are paid from `budget`.
 
@@ -140,7 +150,7 @@ class Walker:
         first_rule = np.cumsum([0, *map(len, choices)], dtype=np.int64)
         rule_odds = np.array([rule.probability for node in choices for rule in node], np.float64)
         self.rules = kernels.Rules(*self.program[:3], first_rule, rule_odds, scheme.draw_odds)
-        draws = 64 * bool(len(scheme.draw_odds)) + 8 * (len(rule_odds) - self.n)
+        draws = 8 * (len(rule_odds) - self.n)
         instructions = len(self.program.code) // 3 + 8 * len(self.program.tables)
         self.step_work = instructions + 4 * self.n + _DRAW_WORK * draws
         self.cut = self.most_steps = _MOST_STEPS_IN_STEP if scheme.in_step else _MOST_STEPS
@@ -173,7 +183,7 @@ class Walker:
         """
         moved, deadline = np.empty(states.shape, np.uint8), current_deadline()
         # Only the states are kept from step to step, so more lanes fit in the cache.
-        for block in blocks(len(states), 4 * _BLOCK_LANES):
+        for block in blocks(len(states), 4 * BLOCK_LANES):
             rows = self.load(states[block])
             run = kernels.take_steps.for_steps(steps * len(self.rules.code) * rows.shape[1])
             for first, last in pieces(steps, self.step_work * (rows.shape[1] + START_WORDS)):
@@ -204,14 +214,30 @@ class Walker:
         gaps = steps / count * self.rng.uniform(0.5, 1.5, shape) + self.rng.random(shape)
         return self.states_after(starts, np.floor(gaps))
 
-    def watch(self, starts: Rows, steps: int, until: float) -> tuple[Rows, Rows, Floats]:
-        """The states after `steps` without noise, the nodes that moved, and the last move's step.
+    def relax(self, starts: Rows, sweeps: int, until: float) -> tuple[Rows, Mask, Floats]:
+        """Run on without noise: the states, whether they are fixed points, and the steps taken.
 
-        That step is exact for a run that ends at a fixed point, and is `steps` for any other. This
-        raises `Exhausted` only if it is unfinished when `time.monotonic` has passed `until`.
+        A sweep is one step that updates all nodes, or else as many moves as there are nodes. The
+        steps are counted up to the last move, and each asynchronous move counts with its expected
+        wait. This raises `Exhausted` only if it is unfinished when `time.monotonic` has passed
+        `until`.
         """
-        done = self._run(starts, np.full((len(starts), 1), steps), Budget(until=until))
-        return done.seen[:, 0], done.moved, steps - done.rest
+        limit, count = Budget(until=until), len(starts)
+        if self.scheme.in_step:
+            done = self._run(starts, np.full((count, 1), sweeps), limit)
+            return done.seen[:, 0], ~self.movable(done.seen[:, 0]).any(axis=1), sweeps - done.rest
+        states, resting, times = starts.copy(), np.zeros(count, bool), np.zeros(count)
+        tables, moves = self.tables, sweeps * self.n
+
+        def work(part: slice, stream: Words) -> Iterator[Progress]:
+            run, own = gillespie.Run.new(tables, stream), (states[part], times[part], resting[part])
+            for first, last in pieces(len(own[0]), moves * self.move_work):
+                gillespie.take_moves(tables, run, moves, *(array[first:last] for array in own))
+                turns = run.counts[gillespie.TURNS] + last * self.n * _LOADING
+                yield Progress(turns * self.move_work, 0, last == len(own[0]))
+
+        self._in_parts(work, count, limit)
+        return states, resting, times
 
     def run_into(self, starts: Rows, targets: Rows, inputs: Indices, least: Floats) -> Rows:
         """The ends of runs of at `least` so many steps, given that `inputs` end as in `targets`.
@@ -235,27 +261,25 @@ class Walker:
         return ends
 
     @cached_property
-    def step_odds(self) -> kernels.Odds:
-        """The tables of what is random in a step."""
-        scheme, noise, rules = self.scheme, self.noise, self.rules
-        by_node = np.split(rules.rule_odds, rules.first_rule[1:-1])
-        # Updates that are left out are idle draws, or else flips of nodes outside the chain.
-        draws_node = bool(len(scheme.draw_odds))
-        updates = scheme.update_odds / (1 + noise.idle * draws_node)
-        rates = np.append(-np.log1p(-noise.q), 0 if draws_node else math.log1p(noise.idle))
+    def flips(self) -> Flips:
+        """The noise, as the engines take it."""
+        noise = self.noise
+        # Where all nodes update, the updates that are missed are flips of nodes outside the chain.
+        rates = np.append(-np.log1p(-noise.q), math.log1p(noise.idle) * self.scheme.in_step)
         noisy, mean_gap = np.flatnonzero(rates), 1 / max(float(rates.sum()), 1e-305)
-        return kernels.Odds(
-            takeover=np.concatenate([odds / np.cumsum(odds) for odds in by_node]),
-            used=np.repeat(updates, np.diff(rules.first_rule)) * rules.rule_odds,
-            nodes=_cumulative(np.append(updates, 1 - noise.active)) if draws_node else np.zeros(0),
-            noisy=noisy if len(noisy) else np.array([self.n]),
-            flips=_cumulative(rates[noisy]) if len(noisy) else np.ones(1),
-            mean_gap=mean_gap,
-            cut=self.most_steps,
-            instead=noise.convention == "instead",
-            skips_turns=scheme.deterministic and mean_gap > _SHORT_GAP,
-            few_moves=_FEW_MOVES if draws_node and mean_gap > _SHORT_GAP else 0.0,
-        )
+        sums = np.cumsum(rates[noisy]) if len(noisy) else np.ones(1)
+        noisy = noisy if len(noisy) else np.array([self.n])
+        return Flips(noisy, sums / sums[-1], mean_gap, self.cut, noise.convention == "instead")
+
+    @cached_property
+    def tables(self) -> Tables:
+        """The rules, for the kernels that follow one state at a time."""
+        return rule_tables(self.scheme.network, self.scheme.update_odds * self.noise.active)
+
+    @cached_property
+    def move_work(self) -> int:
+        """The word operations in one asynchronous move."""
+        return _MOVE_WORK + _TABLE_WORK * len(self.tables.readers) // self.n
 
     def _disagreements(self, states: Rows) -> Words:
         """For each rule, the lanes in which it differs from its node's value."""
@@ -266,55 +290,70 @@ class Walker:
 
     def _run(
         self, starts: Rows, durations: Floats, limit: Budget, redraws: tuple[np.ndarray, ...] = ()
-    ) -> kernels.Jobs:
-        """The finished jobs. They run in two halves, each with its own random numbers.
-
-        The halves do not depend on the number of threads, and so neither does the result.
-        """
-        count, durations = len(starts), np.ceil(durations).clip(1, 1e300)
+    ) -> Jobs:
+        """The finished jobs."""
+        count, durations = len(starts), np.ceil(durations).clip(1, _MOST_STEPS)
         redraws = redraws or (np.zeros((count, 0), np.int64), np.zeros((count, 0)), starts)
         seen = np.zeros((*durations.shape, starts.shape[1]), np.uint8)
-        arrays = starts, durations, *redraws, seen, np.zeros_like(starts), np.zeros(count)
-        jobs, size = kernels.Jobs(*map(np.ascontiguousarray, arrays)), max(_EVENT_LANES, count / 2)
-        streams = self.rng.integers(0, 2**64, (math.ceil(count / size), 1), np.uint64)
-        spent = np.zeros((len(streams), 2))
+        jobs = Jobs(
+            *map(np.ascontiguousarray, (starts, durations, *redraws, seen, np.zeros(count)))
+        )
+        engine = self._in_lanes if self.scheme.in_step else self._by_moves
+        flips = self.flips._replace(cut=float(self.cut))
 
-        def work(first: int, last: int, _: int) -> None:
-            half, own = int(first > 0), kernels.Jobs._make(array[first:last] for array in jobs)
-            spent[half] = self._finish(own, streams[half], limit, len(streams))
+        def work(part: slice, stream: Words) -> Iterator[Progress]:
+            return engine(flips, Jobs._make(array[part] for array in jobs), stream)
 
-        # The budget keeps the time, so the deadline, which would raise, is left outside.
-        Context().run(run_chunks, work, count, math.ceil(size))
-        self.budget.work += spent[:, 0].sum()
-        self.budget.overhead += spent[:, 1].sum()
+        self._in_parts(work, count, limit)
         return jobs
 
-    def _finish(self, jobs: kernels.Jobs, stream: Words, limit: Budget, parts: int) -> Floats:
-        """Run the jobs, which are one of so many like `parts`; return the work and the overhead."""
-        odds, n = self.step_odds._replace(cut=float(self.cut)), self.n
-        if len(jobs.starts) > _MANY_LANES and not np.ptp(self.scheme.update_odds):
-            odds = odds._replace(few_moves=odds.few_moves / 3)
-        width, counts = -(-min(_EVENT_LANES, len(jobs.starts)) // 64), np.zeros(5, np.int64)
-        # The fields of `Lanes`, kind by kind.
-        fields: list[Any] = [self.program.workspace(width)]
-        fields += *np.zeros((5, n + 1, width), np.uint64), *np.zeros((6, width), np.uint64)
-        fields += *np.zeros((6, 64 * width), np.int64), *np.zeros((3, 64 * width))
-        fields += np.zeros(kernels.FLIPS_AHEAD), np.zeros(kernels.FLIPS_AHEAD, np.int64)
-        lanes = kernels.Lanes._make([*fields, stream, counts])
-        lanes.due[:] = kernels.NEVER
-        # The work for each of the `counts`, and that of packing the states that are seen.
-        prices = (self.step_work + 4 * n) * width, 64 * width * _MOVE_WORK, 0, 0, _FLIP_WORK
-        packing = 12 * n * jobs.durations.size
-        flips = int(64 * width * _FLIP_WORK * max(1, 1 / odds.mean_gap))
-        round_work = (self.step_work + 4 * n) * (width + START_WORDS) + flips
-        for first, last in pieces(kernels.NEVER, round_work):
-            done = kernels.run_events(self.rules, odds, jobs, lanes, last - first)
-            overhead = counts[kernels.ROUNDS] * self.step_work * START_WORDS
-            spent = np.array([counts @ prices + packing, overhead], np.float64)
-            if done:
-                break
-            limit.check(parts * spent.sum())
-        return spent
+    def _in_parts(
+        self,
+        work: Callable[[slice, Words], Iterator[Progress]],
+        count: int,
+        limit: Budget,
+    ) -> None:
+        """Share `count` runs among threads, and charge them to the budget.
+
+        `work` takes a part of the runs and its stream of random numbers. After each call of a
+        kernel it yields its `Progress`. The parts do not depend on the number of threads, and so
+        neither does the result.
+        """
+        fewest, most = (_EVENT_LANES, 2) if self.scheme.in_step else (_FEWEST_RUNS, _MOST_PARTS)
+        size = max(fewest, -(-count // most))
+        streams = self.rng.integers(0, 2**64, (max(1, -(-count // size)), 1), np.uint64)
+        spent = np.zeros((len(streams), 2))
+
+        def run_part(part: slice) -> None:
+            for progress in work(part, streams[part.start // size]):
+                spent[part.start // size] = progress.work, progress.overhead
+                if progress.finished:
+                    break
+                limit.check(len(streams) * (progress.work + progress.overhead))
+
+        in_threads(run_part, count, size)
+        self.budget.work += spent[:, 0].sum()
+        self.budget.overhead += spent[:, 1].sum()
+
+    def _in_lanes(self, flips: Flips, jobs: Jobs, stream: Words) -> Iterator[Progress]:
+        """The `work` of `_in_parts`, where a step updates all nodes."""
+        n, width = self.n, -(-min(_EVENT_LANES, len(jobs.starts)) // 64)
+        lanes = kernels.Lanes.new(self.program.workspace(width), n, stream)
+        skips_turns = self.scheme.deterministic and flips.mean_gap > _SHORT_GAP
+        step_work, packing = self.step_work + 4 * n, 12 * n * jobs.durations.size
+        flip_work = int(64 * width * _FLIP_WORK * max(1, 1 / flips.mean_gap))
+        for first, last in pieces(NEVER, step_work * (width + START_WORDS) + flip_work):
+            done = kernels.run_events(self.rules, flips, jobs, lanes, skips_turns, last - first)
+            rounds, flipped = lanes.counts[[kernels.ROUNDS, kernels.FLIPS]]
+            work = rounds * step_work * width + flipped * _FLIP_WORK + packing
+            yield Progress(work, rounds * self.step_work * START_WORDS, done)
+
+    def _by_moves(self, flips: Flips, jobs: Jobs, stream: Words) -> Iterator[Progress]:
+        """The `work` of `_in_parts`, where a step updates one node."""
+        run, loading = gillespie.Run.new(self.tables, stream), len(jobs.starts) * self.n * _LOADING
+        for first, last in pieces(NEVER, self.move_work):
+            done = gillespie.run_jobs(self.tables, flips, jobs, run, last - first)
+            yield Progress((run.counts[gillespie.TURNS] + loading) * self.move_work, 0, done)
 
 
 def sweep_of(scheme: Scheme) -> float:
@@ -324,7 +363,7 @@ def sweep_of(scheme: Scheme) -> float:
     return float(1 / odds[odds > 0].min())
 
 
-def blocks(count: int, size: int = _BLOCK_LANES) -> Iterator[slice]:
+def blocks(count: int, size: int = BLOCK_LANES) -> Iterator[slice]:
     """The trajectories that run together."""
     return (slice(first, first + size) for first in range(0, count, size))
 
@@ -335,7 +374,15 @@ def pieces(steps: int, work: int) -> Iterator[tuple[int, int]]:
     return ((first, min(steps, first + size)) for first in range(0, steps, size))
 
 
-def _cumulative(odds: Floats) -> Floats:
-    """The running sums that the kernels pick from, scaled to end at exactly 1."""
-    sums = np.cumsum(odds)
-    return sums / sums[-1]
+def at_a_time(work: float) -> int:
+    """How many items that each take this `work` one thread should handle at a time."""
+    return max(1, int(_CALL_WORK / 4 / work))
+
+
+def in_threads(work: Callable[[slice], object], count: int, size: int) -> None:
+    """Share `count` items among threads, `size` at a time.
+
+    A `Budget` keeps the time of such work, so the deadline, which would raise, is left outside.
+    """
+    if count:
+        Context().run(run_chunks, lambda first, last, _: work(slice(first, last)), count, size)

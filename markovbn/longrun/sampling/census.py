@@ -14,15 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from markovbn._runtime.types import Floats, Indices
+from markovbn.attractors.sampling.labels import hashed
+from markovbn.attractors.sampling.precision import NARROW
 from markovbn.chain.walking.walker import Exhausted
-from markovbn.longrun.sampling.core import Core, Labeller, hashed, values_at
+from markovbn.longrun.sampling.core import Core, CoreLabeller, values_at
 from markovbn.longrun.sampling.runs import BLOCKS, Runs
-from markovbn.stats.intervals import RULE_OF_THREE, Measured, share_intervals, unsure_entropy
+from markovbn.stats.intervals import RULE_OF_THREE, Measured, share_intervals
 from markovbn.stats.measures import Jackknife, largest_remainder, likely_remainder
 
-# Sampling stops once half the intervals of the entropy and the total variation are below this. It
-# is a convention: two decimals are then right.
-NARROW = 0.005
 # With more attractors seen than this, more snapshots cost memory and tell little. A round number.
 _MOST_ATTRACTORS = 1 << 17
 
@@ -53,9 +52,8 @@ class Comparison(NamedTuple):
         The start makes no condition more than `ratio` times as likely as it is in the long run.
         """
         lost = min(1.0, self.unsettled)
-        down, up = float(unsure_entropy(lost, 0)), float(unsure_entropy(lost, max_entropy))
         return self._replace(
-            entropy=self.entropy.widened(down, up).within(0, max_entropy),
+            entropy=self.entropy.allowing_for_unknown(lost, max_entropy),
             total_variation=self.total_variation.widened(lost, lost).within(1 - 1 / ratio, 1),
             squares=self.squares.widened(4 * ratio * lost, 4 * ratio * lost).within(0, 1 + ratio),
         )
@@ -69,7 +67,7 @@ class Comparison(NamedTuple):
 class AllConditions:
     """Estimates ν from runs that have mixed, by counting every condition."""
 
-    def __init__(self, core: Core, labels: Labeller, runs: Runs) -> None:
+    def __init__(self, core: Core, labels: CoreLabeller, runs: Runs) -> None:
         self._core, self._labels, self._runs, self._size = core, labels, runs, 1 << core.k
         # The keys of the draws of w, with a row for each block and condition.
         self._starts, self._lost_starts = np.zeros((BLOCKS * self._size, 0), np.uint64), 0.0
@@ -102,7 +100,7 @@ class AllConditions:
     def listed(self) -> tuple[Floats, Floats]:
         """Each listed attractor's share of ν within its condition, and the interval."""
         core, firsts = self._core, self._labels.firsts
-        unsettled = hashed(core.conditions_of(firsts), np.zeros(len(firsts), bool))
+        unsettled = hashed(core.design.conditions_of(firsts), np.zeros(len(firsts), bool))
         own, lost = (
             Jackknife(*(self._size * values_at(keys, self._keys, part) for part in self._nu))
             for keys in (self._labels.listed.keys, unsettled)
@@ -120,7 +118,7 @@ class AllConditions:
             conditions = self._core.design.numbered(np.tile(np.arange(self._size), BLOCKS))
             keys, lost = self._labels.from_starts(conditions, more)
             self._starts = np.hstack([self._starts, keys])
-            self._lost_starts += lost * keys.size
+            self._lost_starts += lost.mean() * keys.size
 
     def _count(self) -> Comparison:
         """Count ν and w, and allow for the attractors that were not seen."""

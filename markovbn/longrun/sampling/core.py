@@ -2,8 +2,8 @@
 
 Nodes that feed no loop never change the basin. Nor does an input that only they read: it is uniform
 and independent of the rest, and splits every share of ν and of w in two. So only the others, the
-`Core`, are simulated. A `Labeller` follows sampled states of the core to their attractors, and says
-what the result without noise already knows of those.
+`Core`, are simulated. A `CoreLabeller` follows sampled states of the core to their attractors, and
+says what the result without noise already knows of those.
 """
 
 from __future__ import annotations
@@ -17,23 +17,18 @@ import numpy as np
 from markovbn._runtime.types import Floats, Indices, Mask, Rows
 from markovbn.attractors.result import Basins, workings_of
 from markovbn.attractors.sampling.design import StartDesign, sampled_start
-from markovbn.attractors.sampling.settlers import make_settler
+from markovbn.attractors.sampling.labels import Labeller, Labels
 from markovbn.chain.base import Scheme
 from markovbn.chain.noise import Noise
 from markovbn.chain.start import Start
-from markovbn.chain.walking.cycles import UNSETTLED
-from markovbn.chain.walking.walker import Budget, Walker, blocks, sweep_of
+from markovbn.chain.walking.walker import Budget, Walker, sweep_of
 from markovbn.network.start import ProductStart
 from markovbn.network.states import index_to_bits
 from markovbn.network.subnetwork import Subnetwork
 
-# The states that are labelled between two checks of the budget. A round number.
-BATCH = 1 << 15
 # The sweeps before each attempt to look a state of a random chain up. Round numbers: a state that
 # is not found after the last is unsettled.
 _SWEEPS = (0, 4, 16, 64, 256, 1024)
-# Roughly the word operations that it takes to pack, hash and count a state, and each of its nodes.
-_STATE_WORK, _NODE_WORK = 600, 10
 
 
 class Core:
@@ -111,10 +106,6 @@ class Core:
         wanted = self.design.pack(values, list(values.values()))
         return (states & self.design.pack(values) == wanted).all(axis=1)
 
-    def conditions_of(self, states: Rows) -> Rows:
-        """The condition of each state, as a setting for `design`."""
-        return states & self.design.pack(self.design.inputs)
-
     def numbers(self, states: Rows) -> Indices:
         """The number of each state's condition, of which there must be fewer than 2^63."""
         numbers = np.zeros(states.shape[:-1], np.int64)
@@ -137,23 +128,6 @@ def _simulated_part(whole: Subnetwork, start: ProductStart) -> tuple[Subnetwork,
     return part, [node for node in apart if node not in part.rules]
 
 
-class Labels(NamedTuple):
-    """Where states end without noise; in a random chain, by one draw.
-
-    Attributes
-    ----------
-    keys : ndarray of uint64
-        An even hash of each one's attractor. Unsettled states share one key in each condition.
-    smallest : Rows
-        The attractor's smallest state.
-    settled : ndarray of bool
-    """
-
-    keys: Indices
-    smallest: Rows
-    settled: Mask
-
-
 class Weights(NamedTuple):
     """w on the core, where it is exact: the sorted keys, each one's condition, and 2^k w."""
 
@@ -162,7 +136,7 @@ class Weights(NamedTuple):
     scaled: Floats
 
 
-class Labeller:
+class CoreLabeller(Labeller):
     """Labels states of the core, and the attractors that `basins` lists.
 
     Attributes
@@ -171,8 +145,6 @@ class Labeller:
         A state of each listed attractor, on the core.
     possible : ndarray of bool
         Whether it agrees with the inputs that the start fixes for good.
-    max_entropy : float
-        The most that the entropy within a condition can be, on average.
     in_condition : ndarray
         For each listed attractor, how many its condition has; NaN if that is not known.
     needed : bool
@@ -180,8 +152,8 @@ class Labeller:
     """
 
     def __init__(self, core: Core, basins: Basins) -> None:
+        super().__init__(core.scheme, core.design, core.rng, core.budget)
         self._core, self._basins = core, basins
-        self._settler = make_settler(core.scheme, core.rng, core.budget)
         firsts, n = basins.attractors.codes[basins.attractors.offsets[:-1]], len(basins.nodes)
         bits = index_to_bits(firsts, n) if firsts.ndim == 1 else np.unpackbits(firsts, axis=1)
         self.firsts = np.packbits(bits[:, core.positions], axis=1)
@@ -191,31 +163,11 @@ class Labeller:
             counts = np.bincount(numbers, self.possible) / 2 ** len(core.apart)
             self.max_entropy, self.in_condition = float(np.log(counts).mean()), counts[numbers]
         else:
-            self.max_entropy = core.design.max_entropy
             if basins.n_attractors_interval is None:
                 counted = math.log(basins.n_attractors / 2 ** (core.k + len(core.apart)))
                 self.max_entropy = min(counted, self.max_entropy)
             self.in_condition = np.full(len(firsts), math.nan if self.max_entropy else 1)
         self.needed = self.max_entropy > 0 and bool(core.noise.q.any())
-
-    def __call__(self, states: Rows) -> Labels:
-        core, smallest, settled = self._core, states.copy(), np.zeros(len(states), bool)
-        for batch in blocks(len(states), BATCH):
-            if self._basins.complete and not core.scheme.deterministic:
-                smallest[batch], settled[batch] = self._look_up(states[batch])
-            else:
-                ends = self._settler.settle(states[batch], core.budget.until, timed=False)
-                smallest[batch], settled[batch] = ends.states, ends.lengths != UNSETTLED
-            core.budget.check()
-        smallest[~settled] = core.conditions_of(states[~settled])
-        core.budget.work += len(states) * (_STATE_WORK + _NODE_WORK * core.n)
-        return Labels(hashed(smallest, settled), smallest, settled)
-
-    def from_starts(self, conditions: Rows, each: int) -> tuple[Indices, float]:
-        """The keys of `each` draws of w in each condition, and the share that is unsettled."""
-        settings = np.repeat(conditions, each, axis=0)
-        found = self(self._core.design.starts(len(settings), self._core.rng, settings))
-        return found.keys.reshape(-1, each), float(1 - found.settled.mean())
 
     @cached_property
     def listed(self) -> Labels:
@@ -232,8 +184,10 @@ class Labeller:
         scaled = np.ldexp(np.bincount(inverse, self._basins.weights[mine]), self._core.k)
         return Weights(keys, self._core.numbers(self.firsts[mine][first]), scaled)
 
-    def _look_up(self, states: Rows) -> tuple[Rows, Mask]:
-        """Run each state until it can reach only one attractor, which an exact solution knows."""
+    def _follow(self, states: Rows) -> tuple[Rows, Mask]:
+        """With an exact solution, a random run need only reach the strong basin of an attractor."""
+        if self._core.scheme.deterministic or not self._basins.complete:
+            return super()._follow(states)
         found, pending = np.full(len(states), -1), np.arange(len(states))
         for sweeps in _SWEEPS:
             if sweeps:
@@ -243,18 +197,6 @@ class Labeller:
             if not len(pending):
                 break
         return self.firsts[found.clip(0)], found >= 0
-
-
-def hashed(states: Rows, settled: Mask) -> Indices:
-    """An even 64-bit key for each pair of a state and a flag, by the multipliers of SplitMix64."""
-    words = np.ascontiguousarray(np.pad(states, ((0, 0), (0, -states.shape[1] % 8)))).view("<u8")
-    keys = np.where(settled, np.uint64(0x9E3779B97F4A7C15), np.uint64(0x632BE59BD9B4E019))
-    for column in words.T:
-        keys ^= column
-        for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-            keys *= np.uint64(factor)
-            keys ^= keys >> np.uint64(31)
-    return keys & ~np.uint64(1)
 
 
 def values_at(keys: Indices, among: Indices, values: Floats) -> Floats:

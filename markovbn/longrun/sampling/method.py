@@ -5,7 +5,7 @@ The inputs are uniform in the long run, and no attractor spans two of their sett
 are means over conditions too. docs/sampling.md has the equations.
 
 The steps are: find the basins without noise; run the `Core` with noise until its `Runs` have mixed;
-estimate within the conditions, by `AllConditions` if they are few and else by `Multilevel`; and
+estimate within the conditions, by `AllConditions` if they are few and else by `NoisyMultilevel`; and
 scale that up to the whole network, with whatever is known exactly.
 """
 
@@ -28,6 +28,7 @@ from markovbn.attractors import methods
 from markovbn.attractors.reporting import Activities, activities_of
 from markovbn.attractors.result import Basins
 from markovbn.attractors.sampling.method import sampled_basins
+from markovbn.attractors.sampling.precision import NARROW, is_narrow
 from markovbn.attractors.sampling.settlers import make_settler
 from markovbn.attractors.unreached import lists_only_reached, with_unreached
 from markovbn.chain.base import Scheme
@@ -37,9 +38,9 @@ from markovbn.chain.walking.walker import Budget, Exhausted, Walker
 from markovbn.errors import warn
 from markovbn.longrun.result import Stationary
 from markovbn.longrun.sampling.activities import DRAWS, activities_from_runs
-from markovbn.longrun.sampling.census import NARROW, AllConditions, Comparison
-from markovbn.longrun.sampling.core import Core, Labeller
-from markovbn.longrun.sampling.multilevel import Multilevel
+from markovbn.longrun.sampling.census import AllConditions, Comparison
+from markovbn.longrun.sampling.core import Core, CoreLabeller
+from markovbn.longrun.sampling.multilevel import NoisyMultilevel
 from markovbn.longrun.sampling.runs import Runs
 from markovbn.stats.intervals import Measured
 
@@ -97,10 +98,10 @@ class Estimate:
     """Samples the core, and turns what it finds within conditions into a result for the whole."""
 
     def __init__(self, core: Core, basins: Basins) -> None:
-        self._core, self._basins, self._labels = core, basins, Labeller(core, basins)
+        self._core, self._basins, self._labels = core, basins, CoreLabeller(core, basins)
         self._runs = Runs(core, self._labels if self._labels.needed else None)
         self._inputs, self._noiseless = core.k + len(core.apart), not core.noise.q.any()
-        self._estimator: AllConditions | Multilevel | None = None
+        self._estimator: AllConditions | NoisyMultilevel | None = None
         self._found: Comparison | None = None
         # Each listed attractor's share within its condition, and the interval.
         self._listed: tuple[Floats, Floats] | None = None
@@ -166,7 +167,9 @@ class Estimate:
         with checkpoints("simulating") as advance:
             while budget.steps_left > runs.count or (self._can_estimate and not self._found):
                 if self._can_estimate:
-                    self._estimator = self._estimator or Multilevel(self._core, self._labels, runs)
+                    self._estimator = self._estimator or NoisyMultilevel(
+                        self._core, self._labels, runs
+                    )
                     useful, self._found = self._estimator.refine(), self._estimator.compare()
                     if not useful:
                         break
@@ -174,7 +177,7 @@ class Estimate:
                     runs.grow()
                     # Draws that set out from runs which had not mixed after all are dropped.
                     self._estimator, self._found = census, None
-                narrow = self._found is not None and self._found.half_width <= NARROW
+                narrow = self._found is not None and is_narrow(self._found[:2], budget.work)
                 if (narrow or not self._labels.needed) and runs.mixed and budget.steps is None:
                     break
                 budget.check()

@@ -25,7 +25,7 @@ from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.sampling.settlers import make_settler, worth_listing
 from markovbn.chain.reachable import Traps
 from markovbn.chain.walking.walker import Budget, Exhausted, Walker
-from markovbn.longrun.sampling.core import Core, Labeller
+from markovbn.longrun.sampling.core import Core, CoreLabeller
 from markovbn.network.states import ints_to_rows, row_to_int
 from markovbn.stats.intervals import share_on, unmixed_features, unmixed_nodes
 
@@ -76,7 +76,7 @@ class Runs:
         The word operations so far, and about how many snapshots the budget allows.
     """
 
-    def __init__(self, core: Core, labels: Labeller | None) -> None:
+    def __init__(self, core: Core, labels: CoreLabeller | None) -> None:
         self._core, self._labels = core, labels
         self.length = self.burn_in = self.work = self.affordable = 0.0
         self.mixed, self.count, self._kept = False, 0, _HALF
@@ -188,7 +188,7 @@ class Runs:
             found = self._labels(states.reshape(count * snapshots, -1))
             keys, unsettled = found.keys.reshape(keys.shape), int((~found.settled).sum())
             hashes = (keys >> 8).astype(np.uint8)
-            features = np.dstack([states, found.smallest.reshape(states.shape), hashes])
+            features = np.dstack([states, found.states.reshape(states.shape), hashes])
             # Labelling should take about half as long as running.
             balanced = 2 * steps / snapshots * (budget.work - began - running) / running
             self._gap = float(np.clip(balanced, *self._gaps))
@@ -209,7 +209,7 @@ def _settling_steps(core: Core) -> float:
         budget.allow(1.0)
     walker, noisy = Walker(core.scheme, None, rng, budget), np.flatnonzero(core.noise.q)
     opposites, steps = Opposites(walker, range(core.n)), 8 * core.sweep
-    ends, mean_gap = core.starts.starts(half, rng), core.walker.step_odds.mean_gap
+    ends, mean_gap = core.starts.starts(half, rng), core.walker.flips.mean_gap
     while 2 * _MARGIN * steps < min(2 * mean_gap, walker.most_steps):
         ends = walker.run(ends, steps)
         if len(noisy):  # Each of them is flipped equally often, whatever its q.

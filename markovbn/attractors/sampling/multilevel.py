@@ -1,0 +1,271 @@
+"""The mean entropy within a condition, however many conditions there are: for w, and for ν.
+
+From m draws within a condition, its entropy is estimated with a bias. Many conditions are needed
+for the mean and many draws for the bias, so this is multilevel Monte Carlo (Giles, 2008). The
+`Survey` has 16 draws of w in each of very many conditions. Each *level* has four times the draws of
+the one below, in fewer conditions, and measures only how all of them differ from their quarters.
+The estimate is the sum of the survey and the levels.
+
+`Multilevel` decides which term gets more conditions, and adds the terms up. The estimator of ν
+derives from it, and puts draws of ν into the levels. Memory is a few numbers for each condition
+that is drawn.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+
+from markovbn._runtime.types import Floats, Indices, Rows
+from markovbn.attractors.sampling.labels import BATCH, Labeller
+from markovbn.chain.walking.walker import blocks
+from markovbn.stats import intervals, measures
+from markovbn.stats.intervals import Measured, allowing_for_rare, margin
+from markovbn.stats.measures import Counts, entropy_terms
+
+# These are round numbers, which affect how soon the intervals narrow but not what they cover.
+# The draws in a condition of the survey, and the most in one of any level:
+FEWEST, _MOST = 16, 1 << 18
+# The conditions that the survey and a new level begin with:
+_FIRST_SURVEYED, _FIRST_IN_LEVEL = 256, 32
+# The most draws between two reviews of the levels:
+_REVIEW_DRAWS = 1 << 17
+# The conditions of up to so many inputs are surveyed in turn, and not at random:
+_MOST_IN_TURN = 16
+
+# What a level has measured, with one entry for each of its conditions. They are weighted so that
+# their means estimate those of all conditions. Every level has these:
+# - "entropy": as counted, less what the term below accounts for.
+# - "once", "twice": the attractors that were seen so often.
+# - "unsettled": the share of the draws whose attractors are not known.
+Level: TypeAlias = dict[str, Floats]
+
+
+class Survey:
+    """The entropy of w as `FEWEST` draws count it, in more and more conditions.
+
+    Attributes
+    ----------
+    conditions : Rows
+    entropies, unsettled : ndarray
+        For each condition, the entropy and the share of the draws that did not settle.
+    """
+
+    def __init__(self, labels: Labeller) -> None:
+        self._labels, design = labels, labels.design
+        self.conditions = design.random_conditions(0, labels.rng)
+        self.entropies, self.unsettled = np.zeros(0), np.zeros(0)
+        in_turn = len(design.inputs) <= _MOST_IN_TURN
+        self._turns = labels.rng.permutation(1 << len(design.inputs)) if in_turn else None
+
+    def extend(self, count: int) -> None:
+        """Survey so many more conditions."""
+        design, done = self._labels.design, len(self.entropies)
+        if self._turns is None:
+            conditions = design.random_conditions(count, self._labels.rng)
+        else:
+            conditions = design.numbered(self._turns.take(range(done, done + count), mode="wrap"))
+        keys, lost = self._labels.from_starts(conditions, FEWEST)
+        self.conditions = np.concatenate([self.conditions, conditions])
+        self.entropies = np.append(self.entropies, counted_entropies(keys))
+        self.unsettled = np.append(self.unsettled, lost)
+
+    def mean(self) -> tuple[float, float]:
+        """The mean over all conditions, and half its interval.
+
+        Once every condition has had two turns, only the variance within them counts.
+        """
+        values, count = self.entropies, len(self.entropies)
+        if self._turns is None or count < 2 * len(self._turns):
+            return float(values.mean()), allowing_for_rare(margin(values), step_of(values), count)
+        homes = np.arange(count) % len(self._turns)
+        turns = np.bincount(homes)
+        means = np.bincount(homes, values) / turns
+        variances = np.bincount(homes, (values - means[homes]) ** 2) / (turns * (turns - 1))
+        half = intervals.student(count - len(turns)) * math.sqrt(variances.sum()) / len(turns)
+        return float(means.mean()), allowing_for_rare(float(half), math.log(2), count)
+
+    def odds(self) -> Floats:
+        """How often a level should draw each condition: more often where w has many attractors."""
+        odds = np.sqrt(np.expm1(self.entropies))
+        return odds + odds.mean() / 3 + 0.02
+
+    def choose(self, count: int, odds: Floats) -> tuple[Rows, Floats]:
+        """So many of the conditions, by their `odds`, and the weights that undo those."""
+        chosen = self._labels.rng.choice(len(odds), count, p=odds / odds.sum())
+        return self.conditions[chosen], odds.mean() / odds[chosen]
+
+
+class Multilevel:
+    """Estimates the mean entropy of w within a condition, from at most so many `draws`.
+
+    Attributes
+    ----------
+    draws : int
+        Those made so far.
+    """
+
+    # The draws in a condition of the lowest level.
+    _lowest = 4 * FEWEST
+
+    def __init__(self, labels: Labeller, draws: float = math.inf) -> None:
+        self._labels, self._budget, self._allowed, self.draws = labels, labels.budget, draws, 0
+        self._survey = Survey(labels)
+        self._levels: list[Level] = []
+        self._works = [0.0]  # That of each level, and last that of the survey.
+
+    def refine(self) -> bool:
+        """Draw some more, or return False if that would not help.
+
+        A level is added if the bias exceeds the sampling error. Otherwise more conditions go to the
+        term in which they remove the most variance for their cost.
+        """
+        levels, top = self._levels, len(self._levels) - 1
+        if not levels:
+            self._add(-1, _FIRST_SURVEYED)
+            self._add(0, _FIRST_IN_LEVEL)
+            return True
+        bias, margins = self._errors(top)
+        spread, left = math.hypot(*margins), self._allowed - self.draws
+        if bias > spread and self._can_afford(top + 1, _FIRST_IN_LEVEL):
+            self._add(top + 1, _FIRST_IN_LEVEL)
+            return True
+        # The bound on the bias has a sampling error of its own, which the top level must reduce.
+        margins[top] = math.hypot(margins[top], self._least_bias(top))
+        level = int(np.argmax(np.square(margins) / np.maximum(self._works, 1)))
+        if level > top or left < self._draws_at(level):
+            most = min(_REVIEW_DRAWS, left) // FEWEST
+            self._add(-1, int(min(len(self._survey.entropies) // 2, most)))
+        else:
+            most = min(max(_REVIEW_DRAWS, 8 * self._draws_at(level)), left) // self._draws_at(level)
+            self._add(level, int(min(len(levels[level]["entropy"]) // 3, most)))
+        if math.isfinite(left):
+            return self._allowed - self.draws >= FEWEST
+        return bias + 2 * self.unsettled < 16 * spread
+
+    def entropy(self) -> Measured | None:
+        """The estimate so far, if there is one, with an allowance for what did not settle."""
+        if not self._levels:
+            return None
+        return self._narrowest().allowing_for_unknown(self.unsettled, self._labels.max_entropy)
+
+    @property
+    def unsettled(self) -> float:
+        """The share of the draws whose attractors are not known."""
+        return float(self._survey.unsettled.mean())
+
+    def _narrowest(self) -> Measured:
+        """A level that is new has a wide interval, so the sum stops where it is narrowest."""
+        return min(map(self._sum, range(len(self._levels))), key=lambda each: each.half_width)
+
+    def _sum(self, top: int) -> Measured:
+        """The sum of the terms up to level `top`, and what that level is likely to have missed."""
+        levels, (largest, margins) = self._levels[: top + 1], self._entropy_errors(top)
+        seen = self._survey.mean()[0] + sum(level["entropy"].mean() for level in levels)
+        once, twice = levels[top]["once"], levels[top]["twice"]
+        likely = measures.likely_remainder(once.sum(), twice.sum())
+        unseen, half = (
+            min(once.mean() / self._draws_at(top) * likely, largest),
+            math.hypot(*margins),
+        )
+        return Measured(seen + unseen, seen - half, seen + largest + half)
+
+    def _errors(self, top: int) -> tuple[float, list[float]]:
+        """The bias and the margins that `refine` goes by."""
+        return self._entropy_errors(top)
+
+    def _entropy_errors(self, top: int) -> tuple[float, list[float]]:
+        """The most entropy that level `top` did not see, and the margin of each term of the sum."""
+        once, twice = self._levels[top]["once"].sum(), self._levels[top]["twice"].sum()
+        draws = len(self._levels[top]["once"]) * self._draws_at(top)
+        unseen = (once + 2 * math.sqrt(once) + intervals.RULE_OF_THREE) / draws
+        bias = unseen * measures.largest_remainder(once, twice, self._labels.max_entropy)
+        return bias, [*map(self._entropy_margin, range(top + 1)), self._survey.mean()[1]]
+
+    def _least_bias(self, top: int) -> float:
+        """The part of that bias which more conditions in level `top` would remove."""
+        once = self._levels[top]["once"]
+        return (
+            (2 * math.sqrt(once.sum()) + intervals.RULE_OF_THREE) / len(once) / self._draws_at(top)
+        )
+
+    def _entropy_margin(self, level: int) -> float:
+        """Conditions too rare to be drawn may have far more attractors than any that was.
+
+        Four times the draws then count up to ln 4 more.
+        """
+        values = self._levels[level]["entropy"]
+        return (
+            margin(values) if level else allowing_for_rare(margin(values), math.log(4), len(values))
+        )
+
+    def _draws_at(self, level: int) -> int:
+        """The draws in each condition of a level."""
+        return int(self._lowest * 4**level)
+
+    def _can_afford(self, level: int, count: int) -> bool:
+        """Whether a new level with so many conditions leaves half of the budget."""
+        cost = 4 * count * self._works[level - 1] / len(self._levels[level - 1]["entropy"])
+        each = self._draws_at(level)
+        has_draws = each <= _MOST and 2 * count * each <= self._allowed - self.draws
+        return has_draws and 2 * cost < self._budget.left
+
+    def _add(self, level: int, count: int) -> None:
+        """Draw so many more conditions for a level; -1 is the survey."""
+        before = self._budget.work
+        if level < 0:
+            self._survey.extend(count)
+        else:
+            conditions, weights = self._choose(level, count)
+            size = max(1, BATCH // self._draws_at(level))
+            parts = [
+                self._measure(level, conditions[block]) for block in blocks(len(weights), size)
+            ]
+            more = {name: np.hstack([part[name] for part in parts]) * weights for name in parts[0]}
+            if level == len(self._levels):
+                self._levels.append(more)
+                self._works.insert(level, 0.0)
+            else:
+                known = self._levels[level]
+                self._levels[level] = {name: np.append(known[name], more[name]) for name in more}
+        self.draws += count * (FEWEST if level < 0 else self._draws_at(level))
+        self._works[level] += self._budget.work - before
+
+    def _choose(self, level: int, count: int) -> tuple[Rows, Floats]:
+        """Conditions for a level, and their weights."""
+        return self._survey.choose(count, self._survey.odds())
+
+    def _measure(self, level: int, conditions: Rows) -> Level:
+        """Draw in these conditions for a level."""
+        keys, lost = self._labels.from_starts(conditions, self._draws_at(level))
+        found = count_level(Counts.of(keys, keys[:, :0]), keys.shape[1], lost)
+        found["entropy"] -= in_parts(keys, keys.shape[1] // 4)
+        return found
+
+
+def count_level(counts: Counts, draws: int, unsettled: Floats) -> Level:
+    """What the first sample of `counts` shows, which has so many `draws` in each condition."""
+    return {
+        "entropy": counts.total(entropy_terms(counts.first, draws)),
+        "once": counts.total(counts.first == 1),
+        "twice": counts.total(counts.first == 2),
+        "unsettled": unsettled,
+    }
+
+
+def counted_entropies(keys: Indices) -> Floats:
+    """The entropy that each row of keys shows."""
+    counts = Counts.of(keys, keys[:, :0])
+    return counts.total(entropy_terms(counts.first, keys.shape[1]))
+
+
+def in_parts(keys: Indices, size: int) -> Floats:
+    """For each row of keys, the mean entropy of its parts of this `size`."""
+    return counted_entropies(keys.reshape(-1, size)).reshape(len(keys), -1).mean(axis=1)
+
+
+def step_of(entropies: Floats) -> float:
+    """How far the entropy of a condition that was not drawn may lie from the others."""
+    return max(math.log(2), float(np.ptp(entropies)))

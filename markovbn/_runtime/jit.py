@@ -2,8 +2,8 @@
 
 Loading numba takes longer than a small analysis does. So nothing here imports it until a kernel
 runs compiled, and a small job can avoid it in two ways: it runs its kernel in the interpreter
-(`Kernel.for_steps`), or does the same work with NumPy (`spares_numba`). Both have an allowance for
-the whole process, so that a loop over many small jobs soon runs compiled.
+(`Kernel.for_steps`), or does the same work with NumPy (`spares_numba`, `Kernel.or_twin`). Each has
+an allowance for the whole process, so that a loop over many small jobs soon runs compiled.
 
 Kernels are serial and release the GIL; `parallel.run_chunks` spreads them over cores. numba's own
 ``parallel=True`` is not used, since its thread layers either kill forked children or abort when two
@@ -18,8 +18,10 @@ import functools
 import hashlib
 import importlib
 import inspect
+import os
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -29,6 +31,8 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from markovbn._runtime import clock
+from markovbn._runtime.progress import announce_compiling
 from markovbn._runtime.strategies import is_forced
 
 P = ParamSpec("P")
@@ -41,12 +45,17 @@ INTERPRETED_STEPS = 200_000
 # Charged for each call, so that a loop over many tiny jobs soon runs compiled; a round number.
 _STEPS_PER_CALL = 2_000
 
+# The seconds that twins in NumPy may take in a process, before a kernel is compiled or else loaded.
+# Compiling the kernels of one analysis takes about twice the first.
+_TWIN_SECONDS, _TWIN_SECONDS_IF_CACHED = 5.0, 0.05
+
 # numba is loaded for kernels if and only if this module is.
 _INTRINSICS = "markovbn._runtime.intrinsics"
 
 _lock = threading.RLock()
 # The share of the allowance of `spares_numba` that is used up.
 _spared = 0.0
+_twin_seconds = 0.0
 # The subkernels that numba has not been told of yet, and whether each must be inlined.
 _unregistered: list[tuple[Callable[..., Any], bool]] = []
 
@@ -108,11 +117,49 @@ class Kernel(Generic[P, R]):
         self._steps_interpreted += steps + _STEPS_PER_CALL
         return self.interpreted if self._steps_interpreted <= INTERPRETED_STEPS else self._compile()
 
+    def or_twin(self, twin: Callable[P, R], seconds: float) -> Callable[P, R]:
+        """This kernel, or a `twin` in NumPy that gives the same result in about so many `seconds`.
+
+        Twins serve for about as long as the wait that they spare: for loading numba, or on a new
+        machine for compiling.
+        """
+        if is_forced("no kernels"):
+            return twin
+        if self._compiled or is_forced("compiled kernels"):
+            return self
+        allowed = _TWIN_SECONDS_IF_CACHED if self._is_cached else _TWIN_SECONDS
+        return _in_place_of_compiling(twin) if _twin_seconds + seconds <= allowed else self
+
+    @functools.cached_property
+    def _is_cached(self) -> bool:
+        """Whether numba's cache has it, in the places that can be known without loading numba."""
+        function: Any = self.interpreted
+        source = Path(inspect.getfile(function))
+        name = f"{source.stem}.{function.__name__}_{_source_digest(function)}-*.nbi"
+        if folder := os.environ.get("NUMBA_CACHE_DIR"):
+            return any(Path(folder).glob(f"*/{name}"))
+        own, users = source.parent / "__pycache__", Path(os.path.expanduser("~/.cache/numba"))
+        return any(own.glob(name)) or any(users.glob(f"*/{name}"))
+
     def _compile(self) -> Callable[P, R]:
         with _lock:
             if self._compiled is None:
                 self._compiled = _dispatcher(self.interpreted, self._options)
             return self._compiled
+
+
+def _in_place_of_compiling(twin: Callable[P, R]) -> Callable[P, R]:
+    """The `twin`, with its time taken from the allowance and not from the caller's limit."""
+
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        global _twin_seconds
+        with clock.stopped():
+            began = time.monotonic()
+            result = twin(*args, **kwargs)
+            _twin_seconds += time.monotonic() - began
+        return result
+
+    return run
 
 
 def kernel(function: Callable[P, R]) -> Kernel[P, R]:
@@ -135,15 +182,18 @@ def _dispatcher(function: Any, options: dict[str, Any]) -> Any:
         numba.extending.register_jitable(error_model="numpy", forceinline=always)(callee)
     # numba's cache misses edits to callees in other files, so their digest goes into its key.
     function.__qualname__ = f"{function.__name__}_{_source_digest(function)}"
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
-        dispatcher = numba.njit(cache=True, **options)(function)
+        dispatcher: Any = numba.njit(cache=True, **options)(function)
     except (RuntimeError, OSError):  # No cache folder is writable.
-        return numba.njit(**options)(function)
-    cache = getattr(dispatcher, "_cache", None)
-    for name in ("load_overload", "save_overload"):
-        if hasattr(cache, name):
-            setattr(cache, name, _never_failing(getattr(cache, name)))
+        dispatcher = numba.njit(**options)(function)
+    if hasattr(dispatcher, "compile"):  # It has none if numba is switched off.
+        dispatcher.compile = clock.stopped()(dispatcher.compile)
+    cache: Any = getattr(dispatcher, "_cache", None)
+    if hasattr(cache, "load_overload") and hasattr(cache, "save_overload"):
+        load = _never_failing(cache.load_overload)
+        cache.load_overload = lambda *args: load(*args) or announce_compiling()
+        cache.save_overload = _never_failing(cache.save_overload)
     return dispatcher
 
 

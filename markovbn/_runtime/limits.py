@@ -7,8 +7,8 @@ deadline at their `checkpoints`, and `run_chunks` checks it between chunks.
 
 from __future__ import annotations
 
+import functools
 import math
-import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -16,6 +16,7 @@ from contextvars import ContextVar
 from pathlib import Path, PurePosixPath
 from typing import Generic, NamedTuple, TypeVar
 
+from markovbn._runtime import clock
 from markovbn._runtime.checks import check_number
 from markovbn.errors import OUT_OF_REACH, TooLargeError
 
@@ -24,6 +25,9 @@ T = TypeVar("T")
 DEFAULT_SECONDS = 60.0
 # The share of that time which the exact methods get. The estimate has the rest.
 EXACT_SHARE = 0.7
+# Without a given limit, exact work whose cost cannot be foreseen is on trial for so long. Decision
+# diagrams solve 60 of the published models above 32 nodes within it, and only 3 more in a minute.
+TRIAL_SECONDS = 7.0
 MEMBERSHIP, MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # For versions 2 and 1: the files of the limit and of the usage, and the names of the file cache.
 _V2 = "memory.max", "memory.current", ("active_file", "inactive_file")
@@ -40,8 +44,8 @@ class Deadline(NamedTuple):
 
     def require(self, seconds: float = 0.0, task: str = "the work") -> None:
         """Raise `TooLargeError` unless `seconds` are left. Any thread may call this."""
-        if time.monotonic() + seconds > self.end:
-            raise TooLargeError(f"{task} takes longer than the time limit of {self.allowed:g} s")
+        if clock.now() + seconds > self.end:
+            raise TooLargeError(f"{task} takes longer than the time limit of {self.allowed:.3g} s")
 
 
 _NEVER = Deadline(math.inf, math.inf)
@@ -51,7 +55,7 @@ _deadline = ContextVar("markovbn_deadline", default=_NEVER)
 @contextmanager
 def time_budget(seconds: float | None) -> Iterator[None]:
     """Inside this block, the deadline is no more than `seconds` from now."""
-    own = _NEVER if seconds is None else Deadline(time.monotonic() + seconds, seconds)
+    own = _NEVER if seconds is None else Deadline(clock.now() + seconds, seconds)
     token = _deadline.set(min(own, _deadline.get()))
     try:
         yield
@@ -66,7 +70,43 @@ def current_deadline() -> Deadline:
 
 def seconds_left() -> float:
     """The time until that deadline: infinite without one, and negative once it has passed."""
-    return current_deadline().end - time.monotonic()
+    return current_deadline().end - clock.now()
+
+
+_estimate_will_do: ContextVar[Callable[[], bool] | None] = ContextVar(
+    "markovbn_trial", default=None
+)
+
+
+@contextmanager
+def on_trial(estimate_will_do: Callable[[], bool] | None) -> Iterator[None]:
+    """Inside this block, exact work that is unlikely to succeed gives way to an estimate.
+
+    The function says whether that estimate would be narrow. It is called at most once, and only
+    when exact work has begun to look hopeless. None ends the trial of an enclosing block.
+    """
+    token = _estimate_will_do.set(estimate_will_do and functools.cache(estimate_will_do))
+    try:
+        yield
+    finally:
+        _estimate_will_do.reset(token)
+
+
+def is_on_trial() -> bool:
+    """Whether an estimate is waiting, and the user has set no time limit."""
+    return _estimate_will_do.get() is not None
+
+
+def estimate_will_do() -> bool:
+    """Whether work is `on_trial`, and the estimate that is waiting would be narrow."""
+    ask = _estimate_will_do.get()
+    with on_trial(None):
+        return ask is not None and ask()
+
+
+def require_time(least: float, usual: float, task: str) -> None:
+    """Raise `TooLargeError` unless the `least` seconds are left, or on trial the `usual` ones."""
+    current_deadline().require(usual if is_on_trial() else least, task)
 
 
 def _left_in_cgroups(own: int) -> list[int]:
@@ -153,8 +193,8 @@ def format_bytes(n_bytes: float) -> str:
 
 
 def running_until(share: float) -> float:
-    """The `time.monotonic` at which a `share` of the time left will have passed."""
-    now = time.monotonic()
+    """The `clock.now` at which a `share` of the time left will have passed."""
+    now = clock.now()
     return now + share * (current_deadline().end - now)
 
 
@@ -219,23 +259,31 @@ def first_success(attempts: Iterable[Attempt[T]]) -> tuple[T, str]:
 
 
 def exact_or_estimate(
-    exact: Callable[[], T], estimate: Callable[[float], T], limits: Limits
+    exact: Callable[[], T],
+    estimate: Callable[[float], T],
+    limits: Limits,
+    estimate_will_do: Callable[[], bool] = lambda: True,
 ) -> tuple[T, str]:
     """The exact answer if it is within reach; or else an estimate, and why it had to be one.
 
-    This is what ``fallback=True`` means everywhere. The `estimate` is told its seconds. It gets
-    its share of the time even if the exact attempt could not be stopped at its own limit.
+    This is what ``fallback=True`` means everywhere. Unless the `limits` give a time, the exact
+    attempt is `on_trial`. The `estimate` is told its seconds. It gets its share of the time even if
+    the exact attempt could not be stopped at its own limit.
     """
-    began = time.monotonic()
+    began = clock.now()
     allowed = DEFAULT_SECONDS if limits.seconds is None else limits.seconds
     allowed = max(0.0, min(allowed, seconds_left()))
 
+    def exact_in_its_share() -> T:
+        with on_trial(estimate_will_do if limits.seconds is None else None):
+            return exact()
+
     def estimate_in_the_rest() -> T:
-        return estimate(allowed - min(time.monotonic() - began, EXACT_SHARE * allowed))
+        return estimate(allowed - min(clock.now() - began, EXACT_SHARE * allowed))
 
     return first_success(
         [
-            Attempt(exact, Limits(EXACT_SHARE * allowed, limits.n_bytes)),
+            Attempt(exact_in_its_share, Limits(EXACT_SHARE * allowed, limits.n_bytes)),
             Attempt(estimate_in_the_rest, Limits(None, limits.n_bytes)),
         ]
     )

@@ -9,7 +9,7 @@ work only inside `showing_progress`.
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from importlib import import_module
 from importlib.util import find_spec
@@ -19,6 +19,9 @@ from markovbn._runtime.limits import current_deadline
 _shown: ContextVar[bool | None] = ContextVar("markovbn_progress", default=None)
 # Held by the outermost bar; the work inside it draws none.
 _drawing = threading.Lock()
+# Taken for good by the first announcement of compiling.
+_announced = threading.Lock()
+_always_announces = False
 
 
 @contextmanager
@@ -58,6 +61,21 @@ def progress_bar(
             yield bar.update
     finally:
         _drawing.release()
+
+
+def announce_compiling() -> None:
+    """Tell a person why nothing happens for a while. This is said once in a process."""
+    is_wanted = _always_announces or (_has_viewer() and _shown.get() is not False)
+    stream = sys.__stderr__ if _always_announces else sys.stderr
+    if is_wanted and stream is not None and _announced.acquire(blocking=False):
+        with suppress(OSError):
+            print("Compiling for this machine. Later runs skip this.", file=stream, flush=True)
+
+
+def always_announce_compiling() -> None:
+    """From now on, announce it on the process's standard error, even if that is a file."""
+    global _always_announces
+    _always_announces = True
 
 
 def _has_viewer() -> bool:

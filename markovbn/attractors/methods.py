@@ -8,12 +8,12 @@ that is out of reach is sampled. Each method's modules load only when it is trie
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, TypeAlias, get_args
 
+from markovbn._runtime import clock
 from markovbn._runtime.checks import (
     Seed,
     check_choice,
@@ -162,14 +162,14 @@ class _Request:
             with self.limits.applied(), advising(self._advice):
                 return self._exact()
 
-        began = time.monotonic()
-        found, cause = exact_or_estimate(self._exact, self._sample, self.limits)
+        began = clock.now()
+        found, cause = exact_or_estimate(self._exact, self._sample, self.limits, self._samples_well)
         if not found.exact:
             note = f"This is an estimate from samples, because {cause}. {self._missing_extra()}"
             return replace(found, notes=(note.strip(), *found.notes))
         if self.transients and math.isnan(found.mean_transient):
             seconds = DEFAULT_SECONDS if self.limits.seconds is None else self.limits.seconds
-            with Limits(seconds - (time.monotonic() - began), self.limits.n_bytes).applied():
+            with Limits(seconds - (clock.now() - began), self.limits.n_bytes).applied():
                 return if_in_reach(partial(self._with_sampled_transients, found)) or found
         return found
 
@@ -243,6 +243,13 @@ class _Request:
             raise InputError('method="sample" needs a network; use method="auto" for a matrix')
         with time_budget(seconds):
             return sampled_basins(self.chain.scheme, self.start, self.samples, make_rng(self.seed))
+
+    def _samples_well(self) -> bool:
+        """Whether a short sample promises that the whole one will be narrow."""
+        from markovbn.attractors.sampling.method import is_promising
+
+        assert self.chain.scheme is not None
+        return is_promising(self.chain.scheme, self.start)
 
     def _with_sampled_transients(self, found: Basins) -> Basins:
         """Exact weights, with estimates of the transient times that were out of reach."""

@@ -22,7 +22,8 @@ from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
-from markovbn._runtime.limits import current_deadline
+from markovbn._runtime import clock
+from markovbn._runtime.limits import TRIAL_SECONDS, current_deadline, estimate_will_do, seconds_left
 from markovbn._runtime.types import Indices, Rows
 from markovbn.chain.start import Start, product_start
 from markovbn.errors import TooLargeError
@@ -67,11 +68,13 @@ class Planner(ABC, Generic[Leaf, Known]):
     def __init__(self) -> None:
         self._products: dict[Hashable, Product[Leaf]] = {}
         self._parts: dict[Hashable, Plan[Leaf]] = {}
+        # The share of all settings of the inputs that is done before and after the present branch.
+        self._began, self._span = clock.now(), (0.0, 1.0)
 
     def plan(self, net: Subnetwork, known: Known) -> Product[Leaf]:
         """The plan of `net`: the product of its `factors`."""
         if net.key not in self._products:
-            current_deadline().require(task="reducing the network")
+            self._check_pace()
             self._products[net.key] = Product(tuple(self.factors(net, known)))
         return self._products[net.key]
 
@@ -82,16 +85,28 @@ class Planner(ABC, Generic[Leaf, Known]):
         if not (inputs := self.inputs(part)):
             return self._parts.setdefault(part.key, self.leaf(part, known))
         node = max(inputs, key=lambda each: len(part.targets[each]))
+        before, after = self._span
         try:
+            self._span = before, (before + after) / 2
             off = self.branch(part, node, 0, known)
+            self._span = (before + after) / 2, after
             on = self.branch(part, node, 1, known)
         except RecursionError:  # Python's stack holds some 200 splits, one within another.
             raise TooLargeError("a part of the network has too many inputs") from None
+        self._span = before, after
         return self._parts.setdefault(part.key, Split(node, (off, on)))
 
     def branch(self, part: Subnetwork, node: int, value: int, known: Known) -> Plan[Leaf]:
         """The plan of `part` with an input set. A question may narrow what is `known`."""
         return self.plan(part.given({node: value}), known)
+
+    def _check_pace(self) -> None:
+        """Stop at the deadline; and on trial, once the pace so far would not meet it."""
+        current_deadline().require(task="reducing the network")
+        spent = clock.now() - self._began
+        is_slow = spent > max(TRIAL_SECONDS / 2, self._span[1] * (spent + seconds_left()))
+        if is_slow and estimate_will_do():
+            raise TooLargeError(f"reducing the network was far from done after {spent:.2g} s")
 
     @abstractmethod
     def factors(self, net: Subnetwork, known: Known) -> list[Plan[Leaf]]:

@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 import markovbn as mb
+from markovbn._runtime.progress import always_announce_compiling
 from markovbn.cli.advice import in_flags
 from markovbn.cli.output import prepare_console
 
@@ -39,6 +40,7 @@ class _Program(click.Group):
 
     def main(self, *args: Any, **kwargs: Any) -> Any:
         prepare_console()
+        always_announce_compiling()
         return super().main(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:

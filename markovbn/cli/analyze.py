@@ -1,8 +1,8 @@
 """`markovbn analyze`: attractors, basin weights, ν and basin entropy of one model.
 
 The flags become the arguments of `basins`, and then of `stationary` or `stationary_limit`, which
-are handed those basins. So each of w and ν has the time limit to itself, and whether an estimate
-stands in for either is up to the library.
+are handed those basins. Whether an estimate stands in for either is up to the library. Each of w
+and ν has a given time limit to itself. Without one, they share a minute with all other work.
 """
 
 from __future__ import annotations
@@ -17,7 +17,13 @@ import click
 import numpy as np
 
 import markovbn as mb
-from markovbn._runtime.limits import DEFAULT_SECONDS, advising, if_in_reach, time_budget
+from markovbn._runtime.limits import (
+    DEFAULT_SECONDS,
+    advising,
+    if_in_reach,
+    seconds_left,
+    time_budget,
+)
 from markovbn.attractors.methods import METHODS
 from markovbn.chain.noise import make_noise
 from markovbn.cli import options
@@ -33,7 +39,10 @@ from markovbn.questions.conditions import count_in_drawn_conditions
 
 _NU_METHODS = ("elimination", "iteration", "eigs")
 # A round number: the most time for conditions drawn at random, which add two lines to the summary.
-_DRAWING_SECONDS = 5.0
+_DRAWING_SECONDS = 2.0
+# Without a time limit: the seconds for the whole command, which leave some of its minute for
+# starting and printing; the share of them for w, if ν follows; and the share that ν leaves over.
+_DEFAULT_SECONDS, _WEIGHTS_SHARE, _DETAILS_SHARE = DEFAULT_SECONDS - 5, 0.45, 0.15
 _OWN_OPTIONS = (
     option("--limit", None, "Find ν in the limit q → 0, in place of --q."),
     options.repeatable(
@@ -61,12 +70,13 @@ def analyze(given: Options) -> None:
     Results are exact where the time and the memory allow. Otherwise they are estimated by
     sampling, and the first line says so.
     """
-    net = options.open_model(given)
     _choose_methods(given)
-    _check(net, given)
-    with collecting_warnings() as warned:
-        report = Report(net, given, *_solve(net, given))
-        _add_details(report)
+    with time_budget(_DEFAULT_SECONDS if given.in_a_minute else None):
+        net = options.open_model(given)
+        _check(net, given)
+        with collecting_warnings() as warned:
+            report = Report(net, given, *_solve(net, given))
+            _add_details(report)
     report.notes = [in_flags(note) for note in dict.fromkeys(report.notes + warned)]
     if given.json:
         write_json(json_head(report), "attractors", json_entries(report))
@@ -85,6 +95,8 @@ def _choose_methods(given: Options) -> None:
     given.nu_method = [for_both, *(name for name in given.methods if name in _NU_METHODS)][-1]
     given.fallback = given.method == given.nu_method == "auto" and not (given.exact or given.limit)
     given.may_sample = given.fallback or given.method == "sample"
+    is_sized = given.samples is not None or given.steps is not None
+    given.in_a_minute = given.time_limit is None and given.may_sample and not is_sized
     if given.time_limit is None and not given.may_sample:
         given.time_limit = math.inf  # With nothing to fall back on, a default would only lose work.
 
@@ -117,12 +129,15 @@ def _solve(net: AnyNetwork, given: Options) -> tuple[mb.Basins, mb.Stationary | 
         limit = mb.stationary_limit(net, scale=scale, convention=given.convention, **shared)
         return limit.basins, limit
     if given.q is None:
-        return basins(), None
+        with time_budget((1 - _DETAILS_SHARE) * seconds_left()):
+            return basins(), None
     # Without a limit w could take for ever, and `stationary` alone refuses a hopeless ν at once.
     if given.method != "auto" or given.may_sample or given.time_limit < math.inf:
-        shared["basins"] = basins()
+        with time_budget(_WEIGHTS_SHARE * seconds_left()):
+            shared["basins"] = basins()
     sampling |= {"method": given.nu_method, "steps": given.steps if given.may_sample else None}
-    long_run = mb.stationary(net, given.q, convention=given.convention, **shared, **sampling)
+    with time_budget((1 - _DETAILS_SHARE) * seconds_left()):
+        long_run = mb.stationary(net, given.q, convention=given.convention, **shared, **sampling)
     return long_run.basins, long_run
 
 
@@ -156,7 +171,7 @@ def _add_details(report: Report) -> None:
         draw = partial(count_in_drawn_conditions, net, report.start.certain, **scheme)
         report.drawn = if_in_reach(draw, min(_DRAWING_SECONDS, seconds)) or {}
     if given.watch:
-        share = min(seconds, DEFAULT_SECONDS) / 3
+        share = min(seconds, DEFAULT_SECONDS, max(1.0, seconds_left())) / 3
         table = mb.phenotypes(result, given.watch, time_limit=share, seed=given.seed)
         report.phenotypes = table.reset_index().to_dict("records")
         report.watched = list(table.index.names)

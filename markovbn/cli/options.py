@@ -118,7 +118,7 @@ ANALYSIS = (
     option(
         "--time-limit",
         "SECONDS",
-        "The time for w, and again for ν. By default 60 where sampling may stand in.",
+        "The time for w, and again for ν. By default analyze takes a minute in all.",
         type=click.FloatRange(0.001),
     ),
     option("--memory-limit", "SIZE", "Such as 8GB. By default, what is free.", callback=_bytes),

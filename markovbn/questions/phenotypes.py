@@ -13,12 +13,12 @@ Time and memory are those of `basins` and `stationary` on the upstream nodes.
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from markovbn._runtime import clock
 from markovbn._runtime.checks import Seed, check_number, make_rng
 from markovbn._runtime.limits import if_in_reach, time_budget
 from markovbn._runtime.types import Floats, Indices, Mask
@@ -329,11 +329,8 @@ class _PatternFinder:
         """For each state of `starts`, the pattern of the attractor that a trajectory reaches."""
         n, settler = len(scheme.network.nodes), make_settler(scheme, self.rng)
         rows = np.packbits(starts, axis=1)
-        settler.settle(rows[:1], 0.0, timed=False)  # The clock starts once kernels are compiled.
-        ends = settler.settle(rows, time.monotonic() + self.seconds, timed=False)
-        labels, states, lengths = settler.with_lists(
-            ends, time.monotonic() + self.seconds
-        ).labelled()
+        ends = settler.settle(rows, clock.now() + self.seconds, timed=False)
+        labels, states, lengths = settler.with_lists(ends, clock.now() + self.seconds).labelled()
         # The last row is that of the label -1, a trajectory that has not settled.
         marks = np.full((len(states) + 1, len(self.names)), _UNKNOWN, np.uint8)
         worth = np.bincount(labels[labels >= 0], minlength=len(states)) / lengths.clip(1)

@@ -13,10 +13,10 @@ from __future__ import annotations
 
 import itertools
 import math
-import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from markovbn._runtime import clock
 from markovbn._runtime.checks import Seed, check_flag
 from markovbn._runtime.limits import Limits
 from markovbn._runtime.parallel import root_seed, run_tasks, task_seed
@@ -284,10 +284,10 @@ class Experiment:
         done: list[Row] = []
         backend, configured = get_active_backend()
         if n_jobs is None and configured is None and type(backend).__name__ == "LokyBackend":
-            until = time.monotonic() + _START_SECONDS
+            until = clock.now() + _START_SECONDS
             for row in run_tasks(self._solve, tasks, n_jobs=1, label=label):
                 done.append(row)
-                if time.monotonic() > until and len(tasks) > len(done) + 2:
+                if clock.now() > until and len(tasks) > len(done) + 2:
                     break
         return [*done, *run_tasks(self._solve, tasks[len(done) :], n_jobs=n_jobs, label=label)]
 

@@ -18,7 +18,7 @@ from markovbn._runtime.checks import Seed
 from markovbn._runtime.limits import Attempt, Limits, first_success, seconds_left
 from markovbn._runtime.strategies import forced_strategies, is_forced
 from markovbn._runtime.types import Floats, Indices
-from markovbn.attractors.absorption.planner import require_chain
+from markovbn.attractors.absorption.planner import USUAL_SECONDS, require_chain
 from markovbn.attractors.absorption.solver import Absorption, Outcomes
 from markovbn.attractors.result import UNLISTED, Basins, Workings, not_reached, workings_of
 from markovbn.chain.base import Chain, Scheme
@@ -29,8 +29,6 @@ from markovbn.stats.measures import entropy
 
 # With so few nodes the whole chain takes some milliseconds, and is quicker than its pieces.
 _NEVER_REDUCED = 14
-# What a whole chain takes for each state and node: 10 s for 22 nodes in docs/benchmarks.md.
-_USUAL_SECONDS = 1e-7
 # The whole chain alone gives transient times. It is tried if it should take no more than half the
 # time limit, or else so many seconds, and is given up after this share of the limit.
 _WHOLE_SECONDS, _WHOLE_SHARE = 90.0, 0.7
@@ -75,7 +73,7 @@ def _attempts(
         return
 
     n, left = len(scheme.network.nodes), seconds_left()
-    if transients and n << n < (_WHOLE_SECONDS if math.isinf(left) else left / 2) / _USUAL_SECONDS:
+    if transients and n << n < (_WHOLE_SECONDS if math.isinf(left) else left / 2) / USUAL_SECONDS:
         yield Attempt(whole, Limits(_WHOLE_SHARE * left))
     everywhere = reduced if _reduces(scheme) else whole
     from_start = [partial(reduced, True)] if never_changing(scheme, start) else []

@@ -30,7 +30,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from markovbn._runtime.limits import current_deadline, require_memory
+from markovbn._runtime.limits import current_deadline, require_memory, require_time
 from markovbn._runtime.types import Floats, Mask
 from markovbn.attractors.absorption.solver import Absorption, Outcomes
 from markovbn.chain.base import ADVICE, Scheme
@@ -46,6 +46,10 @@ Marks = NDArray[np.uint8]
 # No solve of a random chain takes less for each state and node, or for each state. These lie
 # below all that docs/benchmarks.md shows, so that only hopeless work is refused.
 _LEAST_SECONDS, _LEAST_BYTES = 4e-8, 150
+# What it takes as a rule: 10 s for 22 nodes in docs/benchmarks.md.
+USUAL_SECONDS = 1e-7
+# The random settings of the inputs that are looked at first. A round number.
+_PROBES = 6
 # A round number, which bounds the time and the memory of planning.
 _MOST_PARTS = 30_000
 
@@ -238,9 +242,12 @@ def marks_of_constants(values: dict[int, int], n: int) -> Marks:
 
 
 def require_reducible(net: Subnetwork) -> None:
-    """Refuse at once if setting all inputs off, or all on, leaves a part that is out of reach."""
-    for value in (0, 1):
-        parts = net.given(dict.fromkeys(net.inputs, value)).spread()[0].core().parts()
+    """Refuse at once if one of a few settings of the inputs leaves a part that is out of reach."""
+    k = len(net.inputs)
+    drawn = np.random.default_rng(0).integers(0, 2, (_PROBES, k)).tolist()
+    for values in dict.fromkeys(map(tuple, [[0] * k, [1] * k, *drawn])):
+        current_deadline().require(task="reducing the network")
+        parts = net.given(dict(zip(net.inputs, values, strict=True))).spread()[0].core().parts()
         require_chain(max((len(part) for part in parts if not part.inputs), default=0))
 
 
@@ -248,7 +255,7 @@ def require_chain(n: int) -> None:
     """Refuse a chain on n nodes that cannot fit in the memory or the time that is left."""
     task = f"solving a random chain on {n} nodes"
     require_memory(_LEAST_BYTES << n, task, ADVICE)
-    current_deadline().require(_LEAST_SECONDS * (n << n), task)
+    require_time(_LEAST_SECONDS * (n << n), USUAL_SECONDS * (n << n), task)
 
 
 def _dense_start(on: Floats) -> Floats:

@@ -12,13 +12,13 @@ each start of the first sample.
 from __future__ import annotations
 
 import math
-import time
 from contextlib import suppress
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from markovbn._runtime.limits import fits_in_memory, require_memory, running_until
+from markovbn._runtime import clock
+from markovbn._runtime.limits import fits_in_memory, require_memory, running_until, time_budget
 from markovbn._runtime.progress import checkpoints, progress_bar
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Rows
@@ -40,6 +40,7 @@ from markovbn.chain.base import Scheme
 from markovbn.chain.start import Start
 from markovbn.chain.walking.cycles import IN_SPACE, MAX_WINDOW, UNSETTLED, Ends
 from markovbn.chain.walking.walker import WORK_A_SECOND, Budget, Exhausted, sweep_of
+from markovbn.errors import OUT_OF_REACH, InputError
 from markovbn.network.network import Network
 from markovbn.stats.intervals import RULE_OF_THREE, Interval, Measured, unsure_entropy
 
@@ -58,6 +59,8 @@ _EACH_SETTING = 64
 _MULTILEVEL_FROM = (1 << 14, 1 << 18)
 # The work after which the entropy stays as wide as it is, if no time limit is set:
 _MOST_WORK = 20 * WORK_A_SECOND
+# A short sample, its most seconds, and the half-width that a hundred times as many would make do:
+_SHORT_SAMPLE, _SHORT_SECONDS, _PROMISING = 1 << 15, 1.0, 15 * ADEQUATE
 # The bytes of the listed attractors:
 _LISTED_BYTES = 1 << 23
 # If a trial of a few settings leaves more than this unseen, fewer settings share the samples:
@@ -75,6 +78,15 @@ def sampled_basins(
     sample = Sample(scheme, start, samples, rng)
     sample.narrow_entropy()
     return sample.basins()
+
+
+def is_promising(scheme: Scheme, start: Start) -> bool:
+    """Whether a short sample suggests that the entropy can be estimated to two decimals."""
+    with suppress(*OUT_OF_REACH, InputError), time_budget(_SHORT_SECONDS):
+        sample = Sample(scheme, start, _SHORT_SAMPLE, np.random.default_rng(0))
+        sample.narrow_entropy()
+        return sample.entropy()[0].half_width <= _PROMISING
+    return False
 
 
 class Transients(NamedTuple):
@@ -142,7 +154,7 @@ class Sample:
             large = lengths == IN_SPACE
             patterns = settler.spaces(states[large]).patterns(n)
             spaces = tuple(zip(patterns, weights[large].tolist(), strict=True))
-        (entropy, further), transients = self._entropy(), self.transients()
+        (entropy, further), transients = self.entropy(), self.transients()
         notes = self._notes(entropy, further)
         if unlisted := len(states) - len(listed):
             where = "; trap_spaces describes them" if len(spaces) == unlisted else ""
@@ -250,7 +262,7 @@ class Sample:
                 turns = np.arange(done, min(wanted, done + size)) % len(settings)
                 starts = self._design.starts(len(turns), self._rng, settings[turns])
                 ends = self._settler.settle(starts, self._until)
-                late = time.monotonic() > self._until
+                late = clock.now() > self._until
                 # A batch that was cut short is left out whole: its quickest are no fair sample.
                 if not (late and batches and (ends.lengths == UNSETTLED).any()):
                     batches.append(ends)
@@ -292,7 +304,7 @@ class Sample:
                     break
                 advance(1)
 
-    def _entropy(self) -> tuple[Measured, int]:
+    def entropy(self) -> tuple[Measured, int]:
         """The narrower of the two estimates of the entropy, and the trajectories of the levels."""
         own = self.tally.entropy()
         if self._levels is None or (within := self._levels.entropy()) is None:

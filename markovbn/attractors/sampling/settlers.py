@@ -14,12 +14,12 @@ Any other trajectory stays unsettled, and every interval has to allow for any ou
 from __future__ import annotations
 
 import math
-import time
 from contextlib import suppress
 from typing import TypeAlias
 
 import numpy as np
 
+from markovbn._runtime import clock
 from markovbn._runtime.limits import if_in_reach
 from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.absorption.solver import MAX_STATES, Listed, reachable_attractors
@@ -63,7 +63,7 @@ class CycleSettler:
         self.walker = Walker(scheme, None, rng, budget)
 
     def settle(self, starts: Rows, until: float = math.inf, timed: bool = True) -> Ends:
-        """Follow `starts`, but not past the `time.monotonic` of `until`.
+        """Follow `starts`, but not past the `clock.now` of `until`.
 
         Transient times are found only if `timed`.
         """
@@ -95,7 +95,7 @@ class RandomSettler:
         self._diagrams_left = 0 if scheme.in_step else _VAIN_DIAGRAMS
 
     def settle(self, starts: Rows, until: float = math.inf, timed: bool = True) -> Ends:
-        ends, states, clock = Ends.unknown(starts), starts.copy(), np.zeros(len(starts))
+        ends, states, elapsed = Ends.unknown(starts), starts.copy(), np.zeros(len(starts))
         pending, n = np.arange(len(starts)), self.walker.n
         with suppress(Exhausted):
             for sweeps in _WINDOWS:
@@ -103,17 +103,17 @@ class RandomSettler:
                     break
                 before = len(pending)
                 states[pending], resting, steps = self.walker.relax(states[pending], sweeps, until)
-                clock[pending] += steps
+                elapsed[pending] += steps
                 arrived, pending = pending[resting], pending[~resting]
                 ends.states[arrived], ends.lengths[arrived] = states[arrived], 1
-                ends.steps[arrived] = clock[arrived]
+                ends.steps[arrived] = elapsed[arrived]
                 unsettled = pending[ends.lengths[pending] == UNSETTLED]
                 self._examine(ends, unsettled, states[unsettled], sweeps, until)
                 # One that is bound for a fixed point goes on to be timed, while all can be.
                 timed = timed and bool(np.isin(ends.lengths[pending], (UNSETTLED, 1)).all())
                 pending = pending if timed else pending[ends.lengths[pending] == UNSETTLED]
-                is_stuck = len(pending) == before and clock[pending].min() > self._long_enough
-                if is_stuck or time.monotonic() > until:
+                is_stuck = len(pending) == before and elapsed[pending].min() > self._long_enough
+                if is_stuck or clock.now() > until:
                     break
         return ends
 
@@ -129,7 +129,7 @@ class RandomSettler:
         heaviest = np.argsort(-np.bincount(numbers, counts), kind="stable")[:_LISTED_KEYS]
         sizes, vain, room = np.bitwise_count(distinct.free).sum(axis=1), 0, _LISTED_STATES
         for number in heaviest[np.argsort(sizes[heaviest], kind="stable")]:
-            if vain == _VAIN_LISTS or room < MAX_STATES or time.monotonic() > until:
+            if vain == _VAIN_LISTS or room < MAX_STATES or clock.now() > until:
                 break
             found = self._search(distinct.states[number])
             vain += not found
@@ -181,7 +181,7 @@ class RandomSettler:
         count = len(self._listed)
         for number in np.argsort(-counts, kind="stable"):
             space, tries = spaces.select(first[[number]]), self._tries.get(names[number], 0)
-            if time.monotonic() > until:
+            if clock.now() > until:
                 break
             if tries < _TRIES and self._searches_left:
                 found = self._search(space.states[0])

@@ -12,7 +12,6 @@ of reach, the result does without them, and a note says so.
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from markovbn._runtime import clock
 from markovbn._runtime.limits import current_deadline, if_in_reach, time_budget
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats, Indices, Rows
@@ -101,7 +101,7 @@ def symbolic_basins(
     """
     if not is_installed():
         raise MissingExtraError("the symbolic method uses decision diagrams", advice=INSTALL)
-    began, walker = time.monotonic(), Walker(Synchronous(net))
+    began, walker = clock.now(), Walker(Synchronous(net))
     by_diagrams = partial(_by_diagrams, net, walker, extras_get_all_time=extras_get_all_time)
     if start is None:
         whole = by_diagrams(ProductStart(), transients, give_up_early=give_up_early)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from markovbn._runtime.limits import current_deadline
+from markovbn._runtime.parallel import run_chunks
 from markovbn.attractors.kernels import anneal
 from markovbn.network.network import Network, regulators_of
 from markovbn.network.subnetwork import Subnetwork
@@ -50,12 +51,17 @@ def variable_orders(net: Network, seeds: Sequence[int], quickly: bool = False) -
     swaps = min(_SWAPS_PER_NODE * n, _MAX_VISITS * n // max(1, pulls.nnz))
     if quickly:
         swaps //= _QUICK_DIVISOR
-    orders = []
-    for rng in map(np.random.default_rng, seeds):
+    orders: list[list[int]] = [[] for _ in seeds]
+    deadline = current_deadline()
+
+    def find(number: int, *_: int) -> None:
+        rng = np.random.default_rng(seeds[number])
         level = rng.permutation(n)
         # At first a node can move by a sixteenth of the order, and in the end hardly by one level.
         for heat in pulls.sum() / n * np.geomspace(n / 16, 0.03, _TEMPERATURES):
-            current_deadline().require()
+            deadline.require()
             anneal(*arrays, level, rng.integers(0, n, (swaps, 2)), rng.exponential(heat, swaps))
-        orders.append(np.argsort(level).tolist())
+        orders[number] = np.argsort(level).tolist()
+
+    run_chunks(find, len(seeds), 1)
     return orders

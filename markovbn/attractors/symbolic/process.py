@@ -32,11 +32,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from markovbn._runtime import clock
 from markovbn._runtime.limits import (
+    TRIAL_SECONDS,
     Attempt,
     available_memory,
+    estimate_will_do,
     first_success,
     format_bytes,
+    is_on_trial,
     require_memory,
     seconds_left,
     time_budget,
@@ -71,7 +75,8 @@ _POLL_SECONDS = 0.05
 # The share of the time left that the worker may use. The rest is for the list of attractors.
 _WORKER_SHARE = 0.95
 # What is sought after the weights gets these seconds, or this multiple of the time that they took.
-_EXTRA_SECONDS, _EXTRA_MULTIPLE = 10.0, 3
+# It gets less where an estimate can stand in.
+_EXTRAS, _EXTRAS_ON_TRIAL = (10.0, 3.0), (2.0, 0.5)
 # Work is given up early if one of its many operations takes this share of the time; or if, once
 # that share has passed, it would need this many times the whole time at its pace so far.
 _LONG_SHARE, _FAR_OFF = 0.15, 15
@@ -112,7 +117,7 @@ def ask(
 
     def attempt(n_orders: int, is_trial: bool) -> None:
         with worker_for(net, start, n_orders, is_trial) as worker:
-            began, seconds = time.monotonic(), _WORKER_SHARE * seconds_left()
+            began, seconds = clock.now(), _WORKER_SHARE * seconds_left()
             with time_budget(min(seconds, _TRIAL_SECONDS) if is_trial else seconds):
                 answers[question] = worker.call(question, give_up_early=give_up_early)
                 if extra:
@@ -131,7 +136,8 @@ def ask(
 
 def seconds_for_extras(began: float) -> float:
     """The time for what is not essential, after what is essential took from `began` until now."""
-    return max(_EXTRA_SECONDS, _EXTRA_MULTIPLE * (time.monotonic() - began))
+    seconds, multiple = _EXTRAS_ON_TRIAL if is_on_trial() else _EXTRAS
+    return max(seconds, multiple * (clock.now() - began))
 
 
 def recurrent_states(net: Network, spaces: list[tuple[int, int]], until: float) -> list[int | None]:
@@ -140,7 +146,7 @@ def recurrent_states(net: Network, spaces: list[tuple[int, int]], until: float) 
     if is_installed():
         with suppress(*OUT_OF_REACH), worker_for(net, ProductStart()) as worker:
             for free, state in spaces:
-                with time_budget(min(_PROOF_SECONDS, until - time.monotonic())):
+                with time_budget(min(_PROOF_SECONDS, until - clock.now())):
                     answers.append(worker.call("recurrent_state", free, state))
     return answers
 
@@ -199,7 +205,7 @@ class Worker:
     def __init__(self) -> None:
         self._thread: threading.Thread | None = None
         self._is_busy = False
-        self._memory, self._since = 0, time.monotonic()
+        self._memory, self._since, self._idle_since = 0, clock.now(), time.monotonic()
         try:
             self._errors = tempfile.TemporaryFile()  # noqa: SIM115
             self._process: Any = subprocess.Popen(
@@ -217,12 +223,12 @@ class Worker:
 
     def is_fit_for(self, memory: int) -> bool:
         """Whether a waiting worker will live to get a problem, and leaves it most of `memory`."""
-        is_recent = time.monotonic() < self._since + _KEPT_SECONDS
+        is_recent = time.monotonic() < self._idle_since + _KEPT_SECONDS
         return is_recent and self._process.poll() is None and 2 * self._resident() < memory
 
     def begin(self, problem: tuple[Any, ...], memory: int) -> None:
         """Send a problem for which it may use so many bytes, and wait until it has started."""
-        self._memory, self._since = memory, time.monotonic()
+        self._memory, self._since = memory, clock.now()
         self._exchange(problem, False)
 
     def call(self, question: str, *arguments: Any, give_up_early: bool = False) -> Any:
@@ -241,7 +247,7 @@ class Worker:
         if self._is_busy or self._resident() > _KEPT_BYTES:
             return False
         self._write(None)
-        self._since = time.monotonic()
+        self._idle_since = time.monotonic()
         return True
 
     def end(self) -> None:
@@ -257,11 +263,12 @@ class Worker:
         messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._carry, args=(request, messages), daemon=True)
         self._thread.start()
-        began = last_heard = time.monotonic()
+        began = last_heard = clock.now()
         allowed, progress, held = seconds_left(), 1.0, 0
         with progress_bar("decision diagrams") as advance:
-            while (now := time.monotonic()) < began + allowed:
-                if give_up_early and _is_hopeless(now - began, now - last_heard, progress, allowed):
+            while (now := clock.now()) < began + allowed:
+                pace = now - began, now - last_heard, progress
+                if give_up_early and (_is_hopeless(*pace, allowed) or _fails_its_trial(*pace)):
                     spent = now - self._since
                     raise TooLargeError(
                         f"the symbolic method was far from done after {spent:.2g} s"
@@ -274,7 +281,7 @@ class Worker:
                         self._thread.join()
                         self._is_busy = False
                         return message
-                    progress, last_heard = message, time.monotonic()
+                    progress, last_heard = message, clock.now()
                     advance(1)
                 held = self._resident() or held
                 if held > self._memory:
@@ -340,3 +347,9 @@ def _is_hopeless(spent: float, silent: float, progress: float, allowed: float) -
     """
     is_far_off = spent > _FAR_OFF * allowed * progress
     return (spent if is_far_off else silent) > max(1.0, _LONG_SHARE * allowed)
+
+
+def _fails_its_trial(spent: float, silent: float, progress: float) -> bool:
+    """Whether work should give way to an estimate. The worker goes on while that is found out."""
+    is_slow = spent > TRIAL_SECONDS or _is_hopeless(spent, silent, progress, TRIAL_SECONDS)
+    return is_slow and estimate_will_do()

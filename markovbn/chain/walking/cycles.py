@@ -10,25 +10,27 @@ once, and the memory is a few states for each.
 from __future__ import annotations
 
 import math
-import time
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from markovbn._runtime import clock
 from markovbn._runtime.jit import kernel, subkernel
 from markovbn._runtime.types import Floats, Indices, Rows, Words
 from markovbn.chain.kernels import ONE, ZERO, run_program
-from markovbn.chain.walking.events import NEVER, lowest
-from markovbn.chain.walking.kernels import Rules, lanes_at
+from markovbn.chain.layers import results_in_numpy, seconds_in_numpy
+from markovbn.chain.walking.events import NEVER, Rules, lowest
+from markovbn.chain.walking.kernels import lanes_at
+from markovbn.chain.walking.lockstep import take_plain_steps
 from markovbn.chain.walking.walker import BLOCK_LANES, START_WORDS, Walker, in_threads, pieces
 from markovbn.network.states import keys_of, to_rows
 
 # In place of a length: no attractor was shown to be reached, or one that is known only by a
 # trap space that holds no other.
 UNSETTLED, IN_SPACE = 0, -1
-# The first window is used twice: most trajectories arrive in one, and are seen to return in the
-# next. Each later window is so many times longer. Round numbers, which affect only the time.
+# Most trajectories arrive within so many plain steps, and are seen to return in a window of as many.
+# Each later window is so many times longer. Round numbers, which affect only the time.
 _FIRST_WINDOW, _GROWTH = 32, 4
 # The longest cycle that is sought by default. It bounds the time spent on a chaotic network.
 MAX_WINDOW = 1 << 17
@@ -72,29 +74,38 @@ def find_cycles(
     """Follow each start to its cycle, and find its transient time too if `timed`.
 
     A start stays `UNSETTLED` if no window of up to about `longest` steps sees it return, or if
-    `time.monotonic` passes `until` first. Nothing is raised then.
+    `clock.now` passes `until` first. Nothing is raised then.
     """
-    windows = [_FIRST_WINDOW, _FIRST_WINDOW]
+    windows = [_FIRST_WINDOW]
     while windows[-1] < longest:
         windows.append(_GROWTH * windows[-1])
     ends, states, pending = Ends.unknown(starts), starts.copy(), np.arange(len(starts))
 
     def follow(window: int, stop: float, block: slice) -> None:
-        mine = pending[block]
-        *found, work, overhead = _returns(walker, states[mine], window, stop)
-        states[mine], ends.states[mine], ends.lengths[mine] = found
-        if timed and len(arrived := mine[ends.lengths[mine] > 0]):
+        # While all are pending, a slice spares the gathering of their rows.
+        mine = block if len(pending) == len(starts) else pending[block]
+        rows = walker.load(states[mine])
+        count, work = len(pending[block]), 0
+        if window == _FIRST_WINDOW:
+            take_plain_steps(walker.rules, rows, window)
+            work += walker.step_work * rows.shape[1] * window // 2
+        least, times, steps = _returns(walker, rows, window, stop)
+        ends.states[mine], ends.lengths[mine] = to_rows(least, count), times[:count]
+        if not times.all():
+            states[mine] = to_rows(rows[1 : 1 + walker.n], count)
+        work += walker.step_work * rows.shape[1] * steps
+        if timed and len(arrived := pending[block][times[:count] > 0]):
             ends.steps[arrived], more = _transients(walker, starts[arrived], ends.lengths[arrived])
             work += more
-        spent.append((work, overhead))
+        spent.append((work, walker.step_work * START_WORDS * steps))
 
     spent: list[tuple[int, int]] = []
     for window in windows:
         # Half of the time is kept for the transient times, which take at least as long again.
-        stop = (until + time.monotonic()) / 2 if timed and window > _FIRST_WINDOW else until
+        stop = (until + clock.now()) / 2 if timed and window > _FIRST_WINDOW else until
         in_threads(partial(follow, window, stop), len(pending), BLOCK_LANES)
         pending = pending[ends.lengths[pending] == UNSETTLED]
-        if not len(pending) or time.monotonic() > until:
+        if not len(pending) or clock.now() > until:
             break
     walker.budget.work += sum(work for work, _ in spent)
     walker.budget.overhead += sum(overhead for _, overhead in spent)
@@ -122,23 +133,20 @@ def cycle_states(walker: Walker, firsts: Rows, lengths: Indices) -> Rows:
     return table
 
 
-def _returns(
-    walker: Walker, states: Rows, window: int, until: float
-) -> tuple[Rows, Rows, Indices, int, int]:
-    """The states after a window, the smallest ones in it, and the time to return, or else 0.
+def _returns(walker: Walker, rows: Words, window: int, until: float) -> tuple[Words, Indices, int]:
+    """Take up to a window of steps. Returns the smallest states in it, and the number of steps.
 
-    The last two numbers are the work and the overhead.
+    Between the two stands the time after which each lane was back in its first state, or else 0.
     """
-    rows, count = walker.load(states), len(states)
-    current, width = rows[1 : 1 + walker.n], rows.shape[1]
-    mark, least, times = current.copy(), current.copy(), np.zeros(64 * width, np.int64)
+    mark, width = rows[1 : 1 + walker.n].copy(), rows.shape[1]
+    least, times = mark.copy(), np.zeros(64 * width, np.int64)
     for first, last in pieces(window, walker.step_work * (width + START_WORDS)):
-        _seek_return(walker.rules, rows, mark, least, times, first, last)
-        if times.all() or time.monotonic() > until:
+        seconds = seconds_in_numpy(*walker.rules[:2], rows, last - first)
+        seek = _seek_return.or_twin(_seek_return_in_numpy, seconds)
+        seek(walker.rules, rows, mark, least, times, first, last)
+        if times.all() or clock.now() > until:
             break
-    steps = int(times.max()) if times.all() else last
-    spent = walker.step_work * width * steps, walker.step_work * START_WORDS * steps
-    return to_rows(current, count), to_rows(least, count), times[:count], *spent
+    return least, times, int(times.max()) if times.all() else last
 
 
 def _transients(walker: Walker, starts: Rows, lengths: Indices) -> tuple[Indices, int]:
@@ -181,6 +189,21 @@ def _seek_return(
                 decided[w] |= differs
                 least[node, w] ^= differs & smaller[w]
         if _note_arrivals(seeking, apart, times, step):
+            break
+
+
+def _seek_return_in_numpy(
+    rules: Rules, rows: Words, mark: Words, least: Words, times: Indices, first: int, last: int
+) -> None:
+    n = len(mark)
+    for step in range(first + 1, last + 1):
+        values = rows[1 : 1 + n] = results_in_numpy(rules.code, rules.tables, rows[1 : 1 + n], n)
+        decided = np.bitwise_or.accumulate(values ^ least)
+        deciding = decided ^ np.vstack([np.zeros_like(decided[0]), decided[:-1]])
+        least ^= (values ^ least) & np.bitwise_or.reduce(deciding & least)
+        apart = np.unpackbits(np.bitwise_or.reduce(values ^ mark).view(np.uint8), bitorder="little")
+        times[(times == 0) & (apart == 0)] = step
+        if times.all():
             break
 
 

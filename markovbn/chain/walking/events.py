@@ -1,11 +1,11 @@
-"""What the walker's two engines share: their jobs, the odds of their events, and random numbers.
+"""What the walker's engines share: the rules, their jobs, the odds of their events, and randomness.
 
 A *job* is one run: a start, and some durations after each of which its state is wanted. Its
 *events* are its flips, the last redraws of its inputs, and the end of a duration. Their times are
 counted backwards, as the steps that are left of the duration. Node i flips in a step if a Poisson
 process of rate -ln(1 - q_i) has a point in it, and the points of all nodes are drawn together.
 
-Both engines go from event to event, and leave out only steps that change nothing in the
+The engines that go from event to event leave out only steps that change nothing in the
 distribution of a run. The one approximation is `cut_short`, which the caller has to ask for.
 """
 
@@ -19,6 +19,17 @@ from markovbn._runtime.types import Floats, Indices, Rows, Words
 from markovbn.chain.kernels import ONE, ONES, ZERO
 
 NEVER = 1 << 62
+
+
+class Rules(NamedTuple):
+    """A scheme's rules. The first three fields are those of their `Program`."""
+
+    code: Indices
+    tables: Words
+    starts: Indices
+    first_rule: Indices  # Node i has the rules first_rule[i]:first_rule[i + 1].
+    rule_odds: Floats  # The probability of each rule, given that its node updates.
+    draw_odds: Floats  # As in `Scheme`: empty if a step updates all nodes.
 
 
 class Flips(NamedTuple):
@@ -35,7 +46,7 @@ class Jobs(NamedTuple):
     """What to run, and what was seen. Each field has one row a job, and the last two begin at 0.
 
     The input ``inputs[j, i]`` takes its value in ``targets[j]`` for good when ``ages[j, i]`` steps
-    are left. The ages descend.
+    are left. To go from event to event, the ages must descend.
     """
 
     starts: Rows

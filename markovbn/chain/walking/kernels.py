@@ -22,7 +22,17 @@ import numpy as np
 from markovbn._runtime.jit import kernel, kernel_with, subkernel
 from markovbn._runtime.types import Floats, Indices, Rows, Words
 from markovbn.chain.kernels import ONE, ONES, ZERO, run_program
-from markovbn.chain.walking.events import NEVER, Flips, Jobs, coins, cut_short, lowest, pick, wait
+from markovbn.chain.walking.events import (
+    NEVER,
+    Flips,
+    Jobs,
+    Rules,
+    coins,
+    cut_short,
+    lowest,
+    pick,
+    wait,
+)
 
 # The entries of `Lanes.counts`: the rounds, the jobs taken and finished, and the flips.
 ROUNDS, TAKEN, FINISHED, FLIPS = range(4)
@@ -31,17 +41,6 @@ ROUNDS, TAKEN, FINISHED, FLIPS = range(4)
 _REVIEW = 4
 # The flips that are drawn at a time, in a loop of their own. They fit the first-level cache.
 _FLIPS_AHEAD = 1024
-
-
-class Rules(NamedTuple):
-    """A scheme's rules. The first three fields are those of their `Program`."""
-
-    code: Indices
-    tables: Words
-    starts: Indices
-    first_rule: Indices  # Node i has the rules first_rule[i]:first_rule[i + 1].
-    rule_odds: Floats  # The probability of each rule, given that its node updates.
-    draw_odds: Floats  # As in `Scheme`: empty if a step updates all nodes.
 
 
 class Lanes(NamedTuple):
@@ -89,18 +88,6 @@ class Lanes(NamedTuple):
 def evaluate(rules: Rules, rows: Words) -> None:
     """Evaluate every rule once."""
     run_program(rules.code, rules.tables, rows)
-
-
-@kernel
-def take_steps(rules: Rules, rows: Words, steps: int) -> None:
-    """Move the states in `rows` so many synchronous steps on, by the first rule of each node."""
-    n = len(rules.first_rule) - 1
-    for _ in range(steps):
-        run_program(rules.code, rules.tables, rows)
-        for node in range(n):
-            result = 1 + n + rules.first_rule[node]
-            for w in range(rows.shape[1]):
-                rows[1 + node, w] = rows[result, w]
 
 
 # numba would count references to each array of these tuples in every call of a subkernel, which

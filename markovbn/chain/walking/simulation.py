@@ -26,7 +26,7 @@ from markovbn.chain.noise import Convention, Noise, PerNode, make_noise
 from markovbn.chain.schemes import as_chain, make_scheme, rates_and_start
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.chain.start import Start, product_start
-from markovbn.chain.walking.kernels import Rules
+from markovbn.chain.walking.events import Rules
 from markovbn.chain.walking.walker import Walker
 from markovbn.errors import InputError
 from markovbn.network.network import AnyNetwork

@@ -1,9 +1,10 @@
 """The walker: many independent trajectories of a network, under any scheme, with or without noise.
 
-A `Walker` compiles a scheme's rules once, and then moves tables of packed states. Where a step
-updates all nodes, 64 trajectories share a machine word (`kernels`). Where it updates one, each
-trajectory goes from move to move by itself (`gillespie`). Either way a run goes from event to event
-(`events`), so that its cost does not depend on q. Memory is a few states for each trajectory.
+A `Walker` compiles a scheme's rules once, and then moves tables of packed states. A run goes from
+event to event (`events`), so that its cost depends neither on q nor on how far the rates lie apart.
+Where a step updates all nodes, 64 such runs share a machine word (`kernels`). Where it updates one,
+each run goes from move to move by itself (`gillespie`). Only under dense noise is it quicker to take
+every step (`lockstep`). Memory is a few states for each trajectory.
 
 Work is counted in *word operations*. That clock is the same on every machine, so a `Budget` of work
 can stop a simulation without making its result depend on the machine's speed.
@@ -12,7 +13,6 @@ can stop a simulation without making its result depend on the machine's speed.
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from contextvars import Context
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from markovbn._runtime import clock
 from markovbn._runtime.limits import current_deadline, running_until
 from markovbn._runtime.parallel import run_chunks
 from markovbn._runtime.strategies import threshold
@@ -28,8 +29,8 @@ from markovbn._runtime.types import Floats, Indices, Mask, Rows, Words
 from markovbn.chain.base import Scheme
 from markovbn.chain.noise import Noise
 from markovbn.chain.program import compile_rules
-from markovbn.chain.walking import gillespie, kernels
-from markovbn.chain.walking.events import NEVER, Flips, Jobs
+from markovbn.chain.walking import gillespie, kernels, lockstep
+from markovbn.chain.walking.events import NEVER, Flips, Jobs, Rules
 from markovbn.chain.walking.tables import Tables, rule_tables
 from markovbn.network.network import choices_of
 from markovbn.network.states import to_rows, to_words
@@ -40,6 +41,8 @@ DEFAULT_WORK = 45 * WORK_A_SECOND
 # Rough costs, in word operations: a random number, a flip in a lane, and an asynchronous move apart
 # from each table that it looks up. They only share out the work, and no interval rests on them.
 _DRAW_WORK, _FLIP_WORK, _MOVE_WORK, _TABLE_WORK = 16, 120, 130, 12
+# The same for a bit that is drawn ahead: a flip, or the node of a step.
+_BIT_WORK = 20
 # To put a run into its start costs about as much as this many moves for each node.
 _LOADING = 0.2
 # An instruction costs about as much to start as it does for this many words.
@@ -49,6 +52,9 @@ _CALL_WORK = 1 << 26
 # The lanes that step together, and those that go from event to event together, which keep more
 # each. Their rows stay in the second-level cache.
 BLOCK_LANES, _EVENT_LANES = 4096, 1024
+# Taking every step is quicker if the nodes' mean q is above this. On published models, the engines
+# were measured to be about equal at 0.001.
+_DENSE_NOISE = 0.002
 # With fewer steps than this between flips, there is too little to skip to pay for looking.
 _SHORT_GAP = 24
 # Asynchronous runs are dealt out in up to so many parts, of at least so many runs. Round numbers.
@@ -69,7 +75,7 @@ class Budget:
     Attributes
     ----------
     most, until : float
-        The work with its overhead, and the `time.monotonic`, at which `check` raises.
+        The work with its overhead, and the `clock.now`, at which `check` raises.
     steps : int or None
         The steps of all runs together, if the user has fixed them. The caller keeps to these.
     work, overhead : float
@@ -88,7 +94,7 @@ class Budget:
 
     def allow(self, share: float, work: float = DEFAULT_WORK, least_seconds: float = 0.0) -> None:
         """From now on, stop at a `share` of the time left, or of `work` if nothing else limits."""
-        self.until = max(running_until(share), time.monotonic() + least_seconds)
+        self.until = max(running_until(share), clock.now() + least_seconds)
         unlimited = self.steps is None and math.isinf(self.until)
         self.most = self.work + self.overhead + share * work if unlimited else math.inf
 
@@ -96,7 +102,7 @@ class Budget:
     def left(self) -> float:
         """About how much work is left, on one core."""
         work = self.most - self.work - self.overhead
-        return min(work, WORK_A_SECOND * (self.until - time.monotonic()))
+        return min(work, WORK_A_SECOND * (self.until - clock.now()))
 
     @property
     def steps_left(self) -> float:
@@ -105,7 +111,7 @@ class Budget:
 
     def check(self, coming: float = 0.0) -> None:
         """Raise `Exhausted` if the time is up, or the work with what is `coming`."""
-        if self.work + self.overhead + coming > self.most or time.monotonic() > self.until:
+        if self.work + self.overhead + coming > self.most or clock.now() > self.until:
             raise Exhausted
 
 
@@ -149,7 +155,7 @@ class Walker:
         self.program = compile_rules(self.n, (rule[:2] for node in choices for rule in node))
         first_rule = np.cumsum([0, *map(len, choices)], dtype=np.int64)
         rule_odds = np.array([rule.probability for node in choices for rule in node], np.float64)
-        self.rules = kernels.Rules(*self.program[:3], first_rule, rule_odds, scheme.draw_odds)
+        self.rules = Rules(*self.program[:3], first_rule, rule_odds, scheme.draw_odds)
         draws = 8 * (len(rule_odds) - self.n)
         instructions = len(self.program.code) // 3 + 8 * len(self.program.tables)
         self.step_work = instructions + 4 * self.n + _DRAW_WORK * draws
@@ -179,17 +185,15 @@ class Walker:
 
         A node with several rules uses its first, which gives one of the possible trajectories. If
         `interruptible`, this raises `TooLargeError` once the enclosing `time_budget` is used up.
-        A tiny job runs in the interpreter, and so waits for no compilation.
         """
         moved, deadline = np.empty(states.shape, np.uint8), current_deadline()
         # Only the states are kept from step to step, so more lanes fit in the cache.
         for block in blocks(len(states), 4 * BLOCK_LANES):
             rows = self.load(states[block])
-            run = kernels.take_steps.for_steps(steps * len(self.rules.code) * rows.shape[1])
             for first, last in pieces(steps, self.step_work * (rows.shape[1] + START_WORDS)):
                 if interruptible:
                     deadline.require(task="following the trajectories")
-                run(self.rules, rows, last - first)
+                lockstep.take_plain_steps(self.rules, rows, last - first)
             moved[block] = to_rows(rows[1 : 1 + self.n], len(moved[block]))
         return moved
 
@@ -219,7 +223,7 @@ class Walker:
 
         A sweep is one step that updates all nodes, or else as many moves as there are nodes. The
         steps are counted up to the last move, and each asynchronous move counts with its expected
-        wait. This raises `Exhausted` only if it is unfinished when `time.monotonic` has passed
+        wait. This raises `Exhausted` only if it is unfinished when `clock.now` has passed
         `until`.
         """
         limit, count = Budget(until=until), len(starts)
@@ -255,17 +259,18 @@ class Walker:
         # The longest go first in each half, so that few lanes wait for the last.
         jobs = np.argsort(-durations)
         jobs, ends = np.append(jobs[::2], jobs[1::2]), np.empty_like(starts)
-        order = np.argsort(-ages[jobs], axis=1)
-        redraws = inputs[order], ages[jobs[:, None], order], targets[jobs]
+        if self._takes_every_step:
+            redraws = np.broadcast_to(inputs, ages.shape), ages[jobs], targets[jobs]
+        else:
+            order = np.argsort(-ages[jobs], axis=1)
+            redraws = inputs[order], ages[jobs[:, None], order], targets[jobs]
         ends[jobs] = self._run(starts[jobs], durations[jobs, None], self.budget, redraws).seen[:, 0]
         return ends
 
     @cached_property
     def flips(self) -> Flips:
         """The noise, as the engines take it."""
-        noise = self.noise
-        # Where all nodes update, the updates that are missed are flips of nodes outside the chain.
-        rates = np.append(-np.log1p(-noise.q), math.log1p(noise.idle) * self.scheme.in_step)
+        noise, rates = self.noise, self._flip_rates
         noisy, mean_gap = np.flatnonzero(rates), 1 / max(float(rates.sum()), 1e-305)
         sums = np.cumsum(rates[noisy]) if len(noisy) else np.ones(1)
         noisy = noisy if len(noisy) else np.array([self.n])
@@ -280,6 +285,19 @@ class Walker:
     def move_work(self) -> int:
         """The word operations in one asynchronous move."""
         return _MOVE_WORK + _TABLE_WORK * len(self.tables.readers) // self.n
+
+    @cached_property
+    def _flip_rates(self) -> Floats:
+        """Where all nodes update, the missed updates are flips of a node n outside the chain."""
+        return np.append(
+            -np.log1p(-self.noise.q), math.log1p(self.noise.idle) * self.scheme.in_step
+        )
+
+    @cached_property
+    def _takes_every_step(self) -> bool:
+        """Whether the noise is dense, and a step draws nothing else but a node at equal odds."""
+        is_plain = len(self.rules.rule_odds) == self.n and not np.ptp(self.scheme.update_odds)
+        return is_plain and bool(self.noise.q.mean() > _DENSE_NOISE)
 
     def _disagreements(self, states: Rows) -> Words:
         """For each rule, the lanes in which it differs from its node's value."""
@@ -298,7 +316,8 @@ class Walker:
         jobs = Jobs(
             *map(np.ascontiguousarray, (starts, durations, *redraws, seen, np.zeros(count)))
         )
-        engine = self._in_lanes if self.scheme.in_step else self._by_moves
+        by_events = self._in_lanes if self.scheme.in_step else self._by_moves
+        engine = self._in_lockstep if self._takes_every_step else by_events
         flips = self.flips._replace(cut=float(self.cut))
 
         def work(part: slice, stream: Words) -> Iterator[Progress]:
@@ -319,7 +338,8 @@ class Walker:
         kernel it yields its `Progress`. The parts do not depend on the number of threads, and so
         neither does the result.
         """
-        fewest, most = (_EVENT_LANES, 2) if self.scheme.in_step else (_FEWEST_RUNS, _MOST_PARTS)
+        in_words = self.scheme.in_step or self._takes_every_step
+        fewest, most = (_EVENT_LANES, 2) if in_words else (_FEWEST_RUNS, _MOST_PARTS)
         size = max(fewest, -(-count // most))
         streams = self.rng.integers(0, 2**64, (max(1, -(-count // size)), 1), np.uint64)
         spent = np.zeros((len(streams), 2))
@@ -347,6 +367,25 @@ class Walker:
             rounds, flipped = lanes.counts[[kernels.ROUNDS, kernels.FLIPS]]
             work = rounds * step_work * width + flipped * _FLIP_WORK + packing
             yield Progress(work, rounds * self.step_work * START_WORDS, done)
+
+    def _in_lockstep(self, flips: Flips, jobs: Jobs, stream: Words) -> Iterator[Progress]:
+        """The `work` of `_in_parts`, where every step is taken."""
+        node_odds = 0.0 if self.scheme.in_step else self.scheme.update_odds[0] * self.noise.active
+        odds = lockstep.Odds(self._flip_rates, flips.instead, node_odds)
+        word_work = (
+            self.step_work + 4 * self.n + 64 * _BIT_WORK * (1 / flips.mean_gap + bool(node_odds))
+        )
+        rng, work, overhead = np.random.default_rng(stream), 12.0 * self.n * jobs.durations.size, 0
+        for block in blocks(len(jobs.starts), _EVENT_LANES):
+            own, is_last = (
+                Jobs._make(array[block] for array in jobs),
+                block.stop >= len(jobs.starts),
+            )
+            rows = self.load(own.starts)
+            for steps, done in lockstep.run_jobs(self.rules, rows, odds, own, rng):
+                work += steps * rows.shape[1] * word_work
+                overhead += steps * self.step_work * START_WORDS
+                yield Progress(work, overhead, done and is_last)
 
     def _by_moves(self, flips: Flips, jobs: Jobs, stream: Words) -> Iterator[Progress]:
         """The `work` of `_in_parts`, where a step updates one node."""

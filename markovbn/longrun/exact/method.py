@@ -144,7 +144,8 @@ def _ways_to_basins(
     find = partial(basins, problem.chain, start=problem.start, seed=problem.settings.seed)
     seconds = max(0.0, seconds_left())
     if fallback:
-        return [Attempt(partial(find, time_limit=seconds, fallback=True, _transients=timed))]
+        given = None if problem.settings.limits.seconds is None else seconds
+        return [Attempt(partial(find, time_limit=given, fallback=True, _transients=timed))]
     ways = [Attempt(partial(find, _transients=timed))]
     if problem.settings.limits.seconds is not None and seconds > DEFAULT_SECONDS:
         # The default time may be too short, and transient times would take all of a longer one.

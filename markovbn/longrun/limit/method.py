@@ -42,7 +42,8 @@ from markovbn.network.states import indices_of
 # They take some seconds.
 _EFFORT = 1 << 25
 # With more nodes, the transient times can take far longer than the limit, which does not use them.
-_TIMED = 28
+# The first number is for a deterministic network, and the second for a random one.
+_TIMED = 28, 18
 _ADVICE = "Raise time_limit or memory_limit, fix some nodes, or use stationary at a small q."
 
 
@@ -107,8 +108,9 @@ def stationary_limit(
     limit = LimitProblem(chain, Noise(factors / factors.max(), convention), problem.start, effort)
 
     with limits.applied(), advising(_ADVICE):
+        timed = len(factors) <= _TIMED[not (chain.scheme and chain.scheme.deterministic)]
         found = problem.basins or find_basins(
-            chain, start=problem.start, time_limit=time_limit, _transients=len(factors) <= _TIMED
+            chain, start=problem.start, time_limit=time_limit, _transients=timed
         )
         found = with_all_attractors(found)
         census = _Census.of(found)

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
-from markovbn._runtime.limits import current_deadline, require_memory
+from markovbn._runtime.limits import current_deadline, require_memory, require_time
 from markovbn._runtime.types import Floats, Indices, Mask
 from markovbn.attractors.enumeration import decompose, enumerate_basins
 from markovbn.attractors.result import Basins
@@ -32,6 +32,9 @@ ADVICE = 'Fix some nodes, or estimate ν with stationary(..., method="sample").'
 # The least bytes, and nanoseconds on a fast machine, for each of all states. A map holds the
 # successors, their ranks and the sets of the image. The other three are round guesses from below.
 _MAP_COST, _GRAPH_COST = (10, 5), (300, 2000)
+# The usual nanoseconds for each state of a map and of a graph, in the slower of the published models
+# in docs/benchmarks.md.
+_USUAL_NANOSECONDS = 250, 15_000
 # The states whose transitions are sorted at once. A round number; results do not depend on it.
 _CHUNK = 1 << 20
 # A plain sum of this many terms loses about 16 roundings as a rule, which is accurate enough.
@@ -53,6 +56,8 @@ def refuse_if_too_large(chain: Chain) -> None:
     """Raise at once if the operator alone cannot fit in memory or in the time left."""
     n_bytes, nanoseconds = _MAP_COST if _is_map(chain) else _GRAPH_COST
     _require(chain, n_bytes * chain.size, "the stationary distribution", nanoseconds * chain.size)
+    task = f"the stationary distribution of a network with {len(chain.nodes)} nodes"
+    require_time(0, _USUAL_NANOSECONDS[not _is_map(chain)] * chain.size / 1e9, task)
 
 
 def _require(chain: Chain, n_bytes: float, task: str, nanoseconds: float) -> None:

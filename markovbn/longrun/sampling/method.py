@@ -12,13 +12,13 @@ scale that up to the whole network, with whatever is known exactly.
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
+from markovbn._runtime import clock
 from markovbn._runtime.checks import check_count
 from markovbn._runtime.limits import Deadline, if_in_reach, seconds_left, time_budget
 from markovbn._runtime.progress import checkpoints
@@ -29,12 +29,11 @@ from markovbn.attractors.reporting import Activities, activities_of
 from markovbn.attractors.result import Basins
 from markovbn.attractors.sampling.method import sampled_basins
 from markovbn.attractors.sampling.precision import NARROW, is_narrow
-from markovbn.attractors.sampling.settlers import make_settler
 from markovbn.attractors.unreached import lists_only_reached, with_unreached
 from markovbn.chain.base import Scheme
 from markovbn.chain.noise import Noise
 from markovbn.chain.start import Start, is_uniform
-from markovbn.chain.walking.walker import Budget, Exhausted, Walker
+from markovbn.chain.walking.walker import Budget, Exhausted
 from markovbn.errors import warn
 from markovbn.longrun.result import Stationary
 from markovbn.longrun.sampling.activities import DRAWS, activities_from_runs
@@ -73,18 +72,13 @@ def sampled_stationary(
     if steps is not None:
         core.budget.steps = check_count("steps", steps, _LEAST_STEPS)
     if seconds is not None:
-        Deadline(time.monotonic() + seconds, seconds).require(_LEAST_SECONDS, "sampling")
-        # Kernels take seconds to compile at the first time on a machine, so that is off the clock.
-        state = core.design.pack([])[None]
-        Walker(core.scheme).run(state, 1)
-        make_settler(core.scheme, np.random.default_rng(0)).settle(state, until=0, timed=False)
+        Deadline(clock.now() + seconds, seconds).require(_LEAST_SECONDS, "sampling")
     with time_budget(seconds):
         # The basins have their own streams, so that ν has the same one however long they took.
         if basins is None:
-            limit = min(_BASINS_SECONDS, (seconds or math.inf) / 3)
-            basins = methods.basins(
-                scheme.chain(), start=start, fallback=True, time_limit=limit, seed=rng.spawn(1)[0]
-            )
+            with time_budget(min(_BASINS_SECONDS, seconds_left() / 3)):
+                seed = rng.spawn(1)[0]
+                basins = methods.basins(scheme.chain(), start=start, fallback=True, seed=seed)
         if core.noise.q.any() and not is_uniform(start) and lists_only_reached(basins):
             # Noise may lead to other attractors, so all nodes that it reaches begin at random.
             kept = core.start.marginal(core.scheme.network.nodes[i] for i in core.unreached)

@@ -191,10 +191,20 @@ def _dispatcher(function: Any, options: dict[str, Any]) -> Any:
         dispatcher.compile = clock.stopped()(dispatcher.compile)
     cache: Any = getattr(dispatcher, "_cache", None)
     if hasattr(cache, "load_overload") and hasattr(cache, "save_overload"):
-        load = _never_failing(cache.load_overload)
-        cache.load_overload = lambda *args: load(*args) or announce_compiling()
+        cache.load_overload = _announcing_misses(_never_failing(cache.load_overload))
         cache.save_overload = _never_failing(cache.save_overload)
     return dispatcher
+
+
+def _announcing_misses(load: Callable[..., Any]) -> Callable[..., Any]:
+    """What is not in the cache will be compiled."""
+
+    def attempt(*args: Any) -> Any:
+        if (loaded := load(*args)) is None:
+            announce_compiling()
+        return loaded
+
+    return attempt
 
 
 def _never_failing(access: Callable[..., Any]) -> Callable[..., Any]:
@@ -221,6 +231,10 @@ def _source_digest(function: FunctionType) -> str:
     paths = sorted({Path(inspect.getfile(member)) for member in seen})
     sources = b"".join(path.read_bytes() for path in paths if path.is_file())
     return hashlib.sha256(sources).hexdigest()[:8]
+
+
+# Makes an integer of any type one that mixes with others in a kernel.
+signed: Any = np.int64
 
 
 def popcount(word: np.uint64) -> int:

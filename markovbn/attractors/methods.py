@@ -253,13 +253,14 @@ class _Request:
 
     def _with_sampled_transients(self, found: Basins) -> Basins:
         """Exact weights, with estimates of the transient times that were out of reach."""
-        from markovbn.attractors.sampling.method import Sample
+        from markovbn.attractors.sampling.method import transients_of
+        from markovbn.attractors.sampling.sample import Sample
 
         assert self.chain.scheme is not None
         sample = Sample(self.chain.scheme, self.start, self.samples, make_rng(self.seed))
         if sample.tally.unsettled:
             return found
-        transients = sample.transients()
+        transients = transients_of(sample)
         note = (
             f"The mean transient is estimated from {sample.count:,} trajectories, and the "
             "longest is the longest seen."

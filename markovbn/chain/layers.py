@@ -54,14 +54,14 @@ def _layers(
     gates, outputs = _gates(np.frombuffer(code, np.int64).tolist(), tables, n, count)
     depths, groups = [0] * (1 + n), defaultdict(list)
     for operation, left, right in gates:
-        groups[depth := 1 + max(depths[left >> 1], depths[right >> 1]), operation].append(
-            len(depths)
-        )
+        depth = 1 + max(depths[left >> 1], depths[right >> 1])
+        groups[depth, operation].append(len(depths))
         depths.append(depth)
     size = len(depths)
     order = [*range(1 + n), *(signal for key in sorted(groups) for signal in groups[key])]
     rows = np.add.outer(np.argsort(order), [0, size]).ravel()
-    layers, first = [], 1 + n
+    layers: list[tuple[np.ufunc, slice, Indices]] = []
+    first = 1 + n
     for (_, operation), signals in sorted(groups.items()):
         operands = rows[np.transpose([gates[signal - 1 - n][1:] for signal in signals])]
         function = np.bitwise_and if operation == AND else np.bitwise_xor
@@ -78,7 +78,8 @@ def _gates(
     in_row, position = {row: 2 * row for row in range(1 + n)}, 0
 
     def add(operation: int, left: int, right: int, literals: dict[int, int]) -> int:
-        gates.append((operation, *(literals[x >> 1] ^ x & 1 for x in (left, right))))
+        first, second = (literals[each >> 1] ^ each & 1 for each in (left, right))
+        gates.append((operation, first, second))
         return 2 * (n + len(gates))
 
     while position < len(code):

@@ -330,7 +330,9 @@ class _PatternFinder:
         n, settler = len(scheme.network.nodes), make_settler(scheme, self.rng)
         rows = np.packbits(starts, axis=1)
         ends = settler.settle(rows, clock.now() + self.seconds, timed=False)
-        labels, states, lengths = settler.with_lists(ends, clock.now() + self.seconds).labelled()
+        if isinstance(settler, RandomSettler):
+            ends = settler.with_lists(ends, clock.now() + self.seconds)
+        labels, states, lengths = ends.labelled()
         # The last row is that of the label -1, a trajectory that has not settled.
         marks = np.full((len(states) + 1, len(self.names)), _UNKNOWN, np.uint8)
         worth = np.bincount(labels[labels >= 0], minlength=len(states)) / lengths.clip(1)

@@ -28,7 +28,7 @@ from markovbn.chain.base import Chain, Model, Scheme, Update
 from markovbn.chain.noise import make_noise
 from markovbn.chain.schemes import as_chain, rates_and_start
 from markovbn.chain.schemes.asynchronous import Rates
-from markovbn.chain.walking.cycles import TOO_LARGE, UNSETTLED
+from markovbn.chain.walking.cycles import IN_SPACE, UNSETTLED
 from markovbn.errors import TooLargeError
 from markovbn.longrun.limit.dynamics import added_up
 from markovbn.longrun.limit.reduction import dynamics_of_matrix, dynamics_of_part
@@ -243,11 +243,13 @@ def sampled_flips(
             ends = settler.settle(np.packbits(bits, axis=1), deadline.end, timed=False)
             deadline.require(task="sampling the routes")
             targets = look_up(ends.states, keys_of(firsts))
-            # The settler knows a large attractor only by a trap space that holds no other.
-            large = ends.lengths == TOO_LARGE
-            for corner in np.unique(ends.states[large], axis=0):
-                fixed = np.packbits([c != "*" for c in settler.spaces[corner.tobytes()].pattern(n)])
-                inside = np.flatnonzero((firsts & fixed == corner).all(axis=1))
-                targets[large & (ends.states == corner).all(axis=1)] = inside.max(initial=-1)
+            # The settler knows most attractors only by a trap space that holds no other.
+            rows = np.flatnonzero(ends.lengths == IN_SPACE)
+            states, numbers = np.unique(ends.states[rows], axis=0, return_inverse=True)
+            inside = [
+                np.flatnonzero(~((firsts ^ state) & ~free).any(axis=1)).max(initial=-1)
+                for state, free in zip(states, settler.spaces(states).free, strict=True)
+            ]
+            targets[rows] = np.array(inside, np.int64)[numbers.ravel()]
             targets[ends.lengths == UNSETTLED] = NO_TARGET_YET
             yield np.full(len(flipped), source), flipped, targets, np.ones(len(flipped))

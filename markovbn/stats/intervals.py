@@ -92,7 +92,7 @@ def margin(replicates: Floats) -> float:
     return float(student(count - 1) * replicates.std(ddof=1) / math.sqrt(count))
 
 
-def allowing_for_rare(half: float, step: float, count: int) -> float:
+def allowing_for_rare(half: Any, step: Any, count: int) -> Any:
     """Half the interval of a mean of `count` draws, if rare ones may lie a `step` from the rest.
 
     `half` is what the spread of the draws gives, and misses a kind of draw that never came up. As
@@ -100,7 +100,7 @@ def allowing_for_rare(half: float, step: float, count: int) -> float:
     half of that.
     """
     shift = RULE_OF_THREE * step / count / 2
-    return shift + math.hypot(half, shift)
+    return shift + (half**2 + shift**2) ** 0.5
 
 
 def clopper_pearson(hits: Any, trials: Any) -> Floats:

@@ -156,8 +156,11 @@ def test_large_attractors_are_proved_or_left_unsettled():
     assert (found.n_attractors, found.unsettled, found.entropy) == (2, 0, LN2)
     low, high = pickle.loads(pickle.dumps(found)).activity_intervals["y"]
     assert low < 0.125 < high < low + 0.1
-    # Decision diagrams need one rule a node, which unequal rates rule out.
-    assert sample(net, update="asynchronous", rates={"y": (1, 2)}, samples=256).unsettled == 0.5
+    uneven = sample(net, update="asynchronous", rates={"y": (1, 2)}, samples=256)
+    assert uneven.trap_spaces == found.trap_spaces
+    # Nothing proves a large attractor of steps that update all nodes.
+    drawn = mb.parse("\n".join(f"x{i}, 0, 0.5\nx{i}, on, 0.5" for i in range(20)))
+    assert sample(drawn, samples=256).unsettled == 0.5
 
 
 def test_two_large_attractors_are_told_apart():
@@ -241,13 +244,13 @@ def test_few_settings_of_many_inputs_allow_for_the_others():
 
 
 def test_the_unsettled_share_has_a_sampling_error_too():
-    """Where S is on, A waits 10^12 steps for its update. Its activity is then that of S."""
-    net, held = mb.parse("S, S\nA, S\nF, 0"), []
-    options = {"update": "asynchronous", "rates": {"F": 1e12}, "start": {"S": 0.6, "A": 0}}
+    """Where S is on, A and B race, but F flips 10^12 times for each of their updates."""
+    net, held = mb.parse("S, S\nA, S & !B\nB, S & !A\nF, !F & S\nC, A | B"), []
+    options = {"update": "asynchronous", "rates": {"F": 1e12}, "start": {"S": 0.6, "A": 0, "B": 0}}
     for seed in range(30):
         found = sample(net, samples=64, seed=seed, time_limit=0.04, **options)
         assert found.unsettled > 0.3 and found.activity_intervals["S"] == (0.6, 0.6)
-        held.append(found.activity_intervals["A"][1] >= 0.6)
+        held.append(found.activity_intervals["C"][1] >= 0.6)
     assert np.mean(held) >= 0.9
 
 

@@ -28,9 +28,9 @@ from markovbn.attractors.absorption import planner
 from markovbn.attractors.absorption.planner import KNOWN, MOVING, ON, Block, Listing, Marks
 from markovbn.attractors.absorption.solver import Absorption, Outcomes, reachable_attractors
 from markovbn.attractors.attractor import Attractors
-from markovbn.attractors.reporting import Activities, activities_of
+from markovbn.attractors.reporting import Activities
 from markovbn.attractors.result import UNDECIDED, UNLISTED, Basins, Workings, not_reached
-from markovbn.attractors.sampling.method import Sample
+from markovbn.attractors.sampling.method import sampled_activities
 from markovbn.chain.base import Scheme
 from markovbn.chain.plan import Plan, Product
 from markovbn.chain.reachable import Traps
@@ -77,7 +77,7 @@ def reduced_basins(
     locator = _Locator(plan, found.marks[rows], held)
     workings = Workings(locator.locate, locator.absorb, count - len(rows), uncounted=bool(held))
     if workings.unlisted:
-        sample = partial(_sampled_activities, scheme, start, seed, current_deadline().allowed)
+        sample = partial(_activities_within, scheme, start, seed, current_deadline().allowed)
         workings = workings._replace(activities=sample)
         notes.append(
             f"{workings.unlisted:,} of the {count:,} attractors are left out of the list for lack "
@@ -261,10 +261,9 @@ class _Locator:
         return (bits[..., list(self.held)] == list(self.held.values())).all(axis=-1)
 
 
-def _sampled_activities(
+def _activities_within(
     scheme: Scheme, start: ProductStart, seed: Seed, seconds: float
 ) -> Activities:
     """The activities over attractors that are not all listed."""
     with time_budget(seconds):
-        found = Sample(scheme, start.to_mapping() or None, None, make_rng(seed or 0))
-        return activities_of(found.basins())
+        return sampled_activities(scheme, start.to_mapping() or None, make_rng(seed or 0))

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -74,7 +74,7 @@ class StartDesign(NamedTuple):
         return cls(n, given, inputs, unsure, shares, max_entropy)
 
     def settings(self, count: int, most: int, rng: np.random.Generator) -> Rows:
-        """All settings of the inputs if they are no more than `most`; else `count` different ones."""
+        """All settings of the inputs if there are at `most` so many; else `count` of them."""
         k = len(self.inputs)
         if 1 << k <= most:
             return self.numbered(np.arange(1 << k))
@@ -209,7 +209,7 @@ class Tally:
         means = np.bincount(self.groups, values) / self.drawn
         squares = np.bincount(self.groups, (values - means[self.groups]) ** 2)
         margin = self._margin(means, squares / (self.drawn * (self.drawn - 1).clip(1)), 1.0)
-        return Measured.around(float(means.mean()), margin)
+        return Measured.around(float(means.mean()), float(margin))
 
     def activities(self, on: Floats, unknown: Floats, margins: Floats) -> Activities:
         """Each node's activity and interval, from its shares `on` and `unknown` in each group.
@@ -220,7 +220,7 @@ class Tally:
         sides, rare = [], RULE_OF_THREE / len(self.groups)
         for sign, shares in ((-1, on), (1, (on + unknown).clip(max=1))):
             variances = shares * (1 - shares) / (self.drawn - 1).clip(1)[:, None]
-            half = [self._margin(*node, 1.0) for node in zip(shares.T, variances.T, strict=True)]
+            half = self._margin(shares, variances, 1.0)
             sides.append(shares.mean(axis=0) + sign * (np.hypot(half, margins) + rare))
         known = 1 - unknown.mean(axis=0)
         values = np.divide(on.mean(axis=0), known, np.full(len(known), np.nan), where=known > 0)
@@ -233,16 +233,16 @@ class Tally:
         """The sum in each group of a value for each attractor."""
         return np.bincount(self.home, values, len(self.drawn)).astype(np.float64)
 
-    def _margin(self, values: Floats, variances: Floats, step: float) -> float:
-        """Half the interval of a mean over groups, whose own errors have these `variances`.
+    def _margin(self, values: Floats, variances: Floats, step: float) -> Any:
+        """Half the interval of each mean over groups, whose own errors have these `variances`.
 
         The variance between groups counts as far as some settings were not drawn. Those that are
         too rare to be drawn may differ by the range seen, or by a `step`.
         """
         count, undrawn = len(values), 1 - self._covered
-        variance = self._covered * variances.mean() / count
+        variance = self._covered * variances.mean(axis=0) / count
         if not undrawn:
-            return float(student(max(1, len(self.groups) - count)) * math.sqrt(variance))
-        variance += undrawn * values.var(ddof=1) / count
-        half = float(student(count - 1) * math.sqrt(variance))
-        return intervals.allowing_for_rare(half, undrawn * max(step, float(np.ptp(values))), count)
+            return student(max(1, len(self.groups) - count)) * np.sqrt(variance)
+        variance += undrawn * values.var(axis=0, ddof=1) / count
+        half, steps = student(count - 1) * np.sqrt(variance), np.ptp(values, axis=0).clip(step)
+        return intervals.allowing_for_rare(half, undrawn * steps, count)

@@ -153,8 +153,11 @@ class Multilevel:
 
     @property
     def unsettled(self) -> float:
-        """The share of the draws whose attractors are not known."""
-        return float(self._survey.unsettled.mean())
+        """The share of the draws whose attractors are not known, at its upper end."""
+        of_levels = (level["unsettled"].mean() for level in self._levels)
+        return float(
+            max(self._survey.unsettled.mean() + margin(self._survey.unsettled), *of_levels)
+        )
 
     def _narrowest(self) -> Measured:
         """A level that is new has a wide interval, so the sum stops where it is narrowest."""

@@ -69,10 +69,6 @@ class CycleSettler:
         """
         return cycles.find_cycles(self.walker, starts, until, timed)
 
-    def with_lists(self, ends: Ends, until: float = math.inf) -> Ends:
-        """`ends`, in which as many attractors as is reasonable have a length. Cycles all do."""
-        return ends
-
     def attractors(self, states: Rows, lengths: Indices) -> Attractors:
         """The attractors with these smallest states."""
         table = cycles.cycle_states(self.walker, states, lengths)
@@ -127,17 +123,17 @@ class RandomSettler:
         spaces = self.spaces(ends.states[rows[first]])
         distinct, numbers = spaces.distinct()
         heaviest = np.argsort(-np.bincount(numbers, counts), kind="stable")[:_LISTED_KEYS]
-        sizes, vain, room = np.bitwise_count(distinct.free).sum(axis=1), 0, _LISTED_STATES
+        sizes, vain, states_left = np.bitwise_count(distinct.free).sum(axis=1), 0, _LISTED_STATES
         for number in heaviest[np.argsort(sizes[heaviest], kind="stable")]:
-            if vain == _VAIN_LISTS or room < MAX_STATES or clock.now() > until:
+            if vain == _VAIN_LISTS or states_left < MAX_STATES or clock.now() > until:
                 break
             found = self._search(distinct.states[number])
             vain += not found
             for own in found:
                 free = distinct.free[number]
-                for state in spaces.states[numbers == number][: room // len(own.states)]:
+                for state in spaces.states[numbers == number][: states_left // len(own.states)]:
                     self._add(own._replace(states=state & ~free | own.states & free))
-                    room -= len(own.states)
+                    states_left -= len(own.states)
         self._locator = Locator(self._joined(list(self._listed.values())))
         self._mark_listed(ends, rows, ends.states[rows])
         return ends
@@ -153,7 +149,7 @@ class RandomSettler:
     def _examine(
         self, ends: Ends, pending: Indices, states: Rows, sweeps: int, until: float
     ) -> None:
-        """Settle what can be of the `pending` trajectories, which are in `states` after a window."""
+        """Settle what can be of the `pending` trajectories, which have come to `states`."""
         self._mark_listed(ends, pending, states)
         unlisted = ends.lengths[pending] == UNSETTLED
         in_step, is_late = self.walker.scheme.in_step, sweeps >= _LATE_WINDOW
@@ -172,9 +168,10 @@ class RandomSettler:
         self._mark_listed(ends, pending, np.where(proved[:, None], recurrent, spaces.states))
 
     def _look_into(self, spaces: Spaces, sweeps: int, until: float) -> None:
-        """List what a state of each space reaches. Once ternary simulation has failed, try diagrams.
+        """List what a state of each space reaches, or else try decision diagrams.
 
-        The spaces that hold the most trajectories come first.
+        The spaces that hold the most trajectories come first. Diagrams wait until ternary
+        simulation has had a quarter of its most rounds.
         """
         corners = np.hstack([spaces.free, spaces.states & ~spaces.free])
         names, first, counts = np.unique(keys_of(corners), True, return_counts=True)

@@ -30,7 +30,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovbn._runtime.jit import inlined, kernel_with
+from markovbn._runtime.jit import inlined, kernel_with, signed
 from markovbn._runtime.types import Indices, Mask, Rows, Words
 from markovbn.chain.kernels import ONES, ZERO
 from markovbn.chain.walking.events import uniform
@@ -84,7 +84,7 @@ def enclose(tables: Tables, scratch: Scratch, states: Rows, free: Rows, read: Ro
             for edge in range(
                 tables.first_target[freed[done]], tables.first_target[freed[done] + 1]
             ):
-                count = _free_if_changing(tables, scratch, np.int64(tables.targets[edge]), count)
+                count = _free_if_changing(tables, scratch, signed(tables.targets[edge]), count)
             done += 1
         for node in range(n if count else 0):
             _mark(free[row], node, values[node] == UNKNOWN)
@@ -120,7 +120,7 @@ def synchronise(
         while unknown and idle < rounds:
             before, taken[row] = unknown, taken[row] + 1
             for node in scratch.free[:size]:
-                unknown -= _split(tables, scratch, np.int64(node))
+                unknown -= _split(tables, scratch, signed(node))
             if unknown == before:
                 idle += 1
                 unknown -= _wander(tables, scratch, size)
@@ -128,7 +128,7 @@ def synchronise(
                 unknown = _detour(tables, scratch, size, unknown)
         proved[row] = not unknown
         for node in scratch.free[: 0 if unknown else size]:
-            _mark(states[row], np.int64(node), values[node] == ON)
+            _mark(states[row], signed(node), values[node] == ON)
 
 
 @inlined
@@ -166,7 +166,7 @@ def _detour(tables: Tables, scratch: Scratch, size: int, unknown: int) -> int:
     rank = int(unknown * uniform(scratch.stream))
     for each in free:
         saved[each] = values[each]
-        node = np.int64(each) if rank >= 0 else node
+        node = signed(each) if rank >= 0 else node
         rank -= values[each] == UNKNOWN
     assumed, rounds = OFF + (uniform(scratch.stream) < 0.5), 0
     _spread(tables, scratch, node, assumed)
@@ -186,9 +186,9 @@ def _wander(tables: Tables, scratch: Scratch, size: int) -> int:
     """Update as many known nodes at random as the space has. Returns how many became known."""
     values, gained = scratch.values, 0
     for _ in range(size):
-        node = np.int64(scratch.free[int(size * uniform(scratch.stream))])
+        node = signed(scratch.free[int(size * uniform(scratch.stream))])
         if values[node] != UNKNOWN:
-            other = _can_take(tables, values, node) & ~np.int64(values[node])
+            other = _can_take(tables, values, node) & ~signed(values[node])
             if other:
                 gained += _spread(tables, scratch, node, other) - 1
     return gained
@@ -201,7 +201,7 @@ def _spread(tables: Tables, scratch: Scratch, node: int, value: int) -> int:
     values[node], known[0] = value, node
     while done < count:
         for edge in range(tables.first_target[known[done]], tables.first_target[known[done] + 1]):
-            target = np.int64(tables.targets[edge])
+            target = signed(tables.targets[edge])
             decided = _can_take(tables, values, target) if values[target] == UNKNOWN else 0
             if decided:
                 values[target], known[count] = min(decided, ON), target
@@ -235,8 +235,8 @@ def _cell(tables: Tables, values: Indices, cell: int) -> int:
     The lowest arguments select rows within a word. The others select words, of which there is one
     for each subset of those that are unknown.
     """
-    first, last = np.int64(tables.first_argument[cell]), np.int64(tables.first_argument[cell + 1])
-    rows, word, unknown = ONES, np.int64(tables.origins[cell]) >> 6, 0
+    first, last = signed(tables.first_argument[cell]), signed(tables.first_argument[cell + 1])
+    rows, word, unknown = ONES, signed(tables.origins[cell]) >> 6, 0
     for j in range(min(last - first, WORD_ARITY)):
         rows &= _AGREEING[j, values[tables.arguments[np.uint64(first + j)]]]
     for j in range(last - first - WORD_ARITY):

@@ -29,8 +29,8 @@ from markovbn.network.states import keys_of, to_rows
 # In place of a length: no attractor was shown to be reached, or one that is known only by a
 # trap space that holds no other.
 UNSETTLED, IN_SPACE = 0, -1
-# Most trajectories arrive within so many plain steps, and are seen to return in a window of as many.
-# Each later window is so many times longer. Round numbers, which affect only the time.
+# Most trajectories arrive within so many plain steps, and are then seen to return in a window of as
+# many. Each later window is so many times longer. Round numbers, which affect only the time.
 _FIRST_WINDOW, _GROWTH = 32, 4
 # The longest cycle that is sought by default. It bounds the time spent on a chaotic network.
 MAX_WINDOW = 1 << 17

@@ -16,15 +16,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from markovbn._runtime.jit import inlined, kernel_with, popcount
+from markovbn._runtime.jit import inlined, kernel_with, popcount, signed
 from markovbn._runtime.types import Floats, Indices, Mask, Rows, Words
 from markovbn.chain.kernels import ONE
 from markovbn.chain.walking.events import NEVER, Flips, Jobs, cut_short, lowest, pick, uniform, wait
 from markovbn.chain.walking.tables import Tables
 
 # The entries of `Run.counts`: the job, its duration and how many of its inputs are redrawn; and the
-# turns so far: each is a move, a single step or a flip.
+# turns so far, each of which is a move, a single step or a flip.
 _JOB, _DURATION, _REDRAWS, TURNS = range(4)
+# Those of `Run.clock`: the steps to the next event, its time, and the time of the next flip.
+_GAP, _EVENT, _FLIP = range(3)
 # A geometric time takes two logarithms. Single steps are quicker if there are no more than so many
 # to the next event, or to the next move on average. A round number; no distribution depends on it.
 _FEW_STEPS = 3
@@ -38,78 +40,40 @@ class Run(NamedTuple):
     values: Words  # The value of each cell, as one bit. Those of the rules say which are active.
     passed_on: Words  # The values of the gates as their readers have them.
     flipped: Indices  # The turn in which each node last flipped; `NEVER` once it flips no more.
-    clock: Floats  # The steps to the next event, its time, and the time of the next flip.
+    clock: Floats
     counts: Indices
     stream: Words
 
     @classmethod
     def new(cls, tables: Tables, stream: Words) -> "Run":
         """A run that is in the state with all nodes off, and has not begun a job."""
-        n, rows = len(tables.first_rule) - 1, tables.origins.copy()
-        bits = np.pad(tables.words[rows // 64] & ONE, (0, -len(rows) % 64)).astype(np.uint8)
-        values = np.packbits(bits, bitorder="little").view("<u8")
+        n, rows, values = (
+            len(tables.first_rule) - 1,
+            tables.origins.copy(),
+            tables.at_origins.copy(),
+        )
         state, flipped = np.zeros(-(-n // 8), np.uint8), np.full(n + 1, NEVER)
         clock, counts = np.zeros(3), np.zeros(4, np.int64)
         return cls(state, rows, values, np.zeros_like(values), flipped, clock, counts, stream)
 
 
-# `_nrt=False` turns off numba's counting of references, as in the other engine.
+# `_nrt=False` turns off numba's counting of references, as in `kernels`.
 @kernel_with(_nrt=False)
 def run_jobs(tables: Tables, flips: Flips, jobs: Jobs, run: Run, turns: int) -> bool:
     """Take up to so many `turns`; return whether every job is finished."""
-    stream, counts, k = run.stream, run.counts, jobs.ages.shape[1]
-    job, duration, redraws = counts[_JOB], counts[_DURATION], counts[_REDRAWS]
-    gap, event, flip = run.clock[0], run.clock[1], run.clock[2]
-    turn, last = counts[TURNS], counts[TURNS] + turns
-    while turn < last and job < len(jobs.starts):
-        turn += 1
-        if gap == 0:  # A duration begins.
-            if duration == 0:
-                _load(tables, run, jobs.starts[job])
-                run.flipped[:-1].fill(0)
-                redraws = 0
-            left = jobs.durations[job, duration]
-            flip = left - wait(stream, flips.mean_gap)
-            event = max(min(np.floor(flip), left - 1), jobs.ages[job, 0] if k else 0.0)
-            gap = cut_short(stream, left - event, flips.cut)
-
-        rate, draw, steps = _rate(tables, run.values), uniform(stream), 1.0
-        if gap > _FEW_STEPS and rate * _FEW_STEPS < 1:
-            steps += np.floor(wait(stream, -1 / math.log1p(-rate))) if rate else math.inf
-            draw = draw * rate if steps <= gap else 1.0
-        moving = _chosen(tables, run.values, draw) if draw < min(rate, 1.0) else -1
-        gap = max(0.0, gap - steps)
-
-        if gap == 0:  # This is the step of an event.
-            hit, now = False, turn
-            while redraws < k and jobs.ages[job, redraws] >= event:
-                node = jobs.inputs[job, redraws]
-                run.flipped[node], redraws = NEVER, redraws + 1
-                if (run.state[node >> 3] ^ jobs.targets[job, node >> 3]) & 128 >> (node & 7):
-                    _change(tables, run, node)
-                    hit = True
-            while flip >= event:
-                node = flips.noisy[pick(stream, flips.odds)]
-                flip -= wait(stream, flips.mean_gap)
-                if run.flipped[node] < now:
-                    _change(tables, run, node)
-                    run.flipped[node], hit = now, True
-                turn += 1
-            moving = -1 if hit and flips.instead else moving
-        if moving >= 0:
-            _change(tables, run, moving)
+    counts, clock, last = run.counts, run.clock, run.counts[TURNS] + turns
+    while counts[TURNS] < last and counts[_JOB] < len(jobs.starts):
+        counts[TURNS] += 1
+        if clock[_GAP] == 0:
+            _begin_duration(tables, flips, jobs, run)
+        node = _next_move(tables, run)
+        is_cancelled = clock[_GAP] == 0 and _take_event(tables, flips, jobs, run) and flips.instead
+        if node >= 0 and not is_cancelled:
+            _change(tables, run, node)
         _pass_on(tables, run)
-
-        if gap == 0 and event > 0:
-            coming = max(np.floor(flip), jobs.ages[job, redraws] if redraws < k else 0.0)
-            gap, event = cut_short(stream, event - coming, flips.cut), coming
-        elif gap == 0:
-            _copy(run.state, jobs.seen[job, duration])
-            duration = (duration + 1) % jobs.seen.shape[1]
-            job += duration == 0
-    counts[_JOB], counts[_DURATION], counts[_REDRAWS], counts[TURNS] = job, duration, redraws, turn
-    run.clock[0], run.clock[1], run.clock[2] = gap, event, flip
-    return job == len(jobs.starts)
+        if clock[_GAP] == 0:
+            _find_next_event(flips, jobs, run)
+    return counts[_JOB] == len(jobs.starts)
 
 
 @kernel_with(_nrt=False)
@@ -131,6 +95,74 @@ def take_moves(
         _copy(run.state, states[job])
         times[job], resting[job] = time, rate == 0
         run.counts[TURNS] += made
+
+
+@inlined
+def _begin_duration(tables: Tables, flips: Flips, jobs: Jobs, run: Run) -> None:
+    """Find the first event of a duration, and load the job if it is a new one."""
+    job, counts, clock = run.counts[_JOB], run.counts, run.clock
+    if counts[_DURATION] == 0:
+        _load(tables, run, jobs.starts[job])
+        run.flipped[:-1].fill(0)
+        counts[_REDRAWS] = 0
+    left = jobs.durations[job, counts[_DURATION]]
+    clock[_FLIP] = left - wait(run.stream, flips.mean_gap)
+    clock[_EVENT] = max(min(np.floor(clock[_FLIP]), left - 1), _next_redraw(jobs, run))
+    clock[_GAP] = cut_short(run.stream, left - clock[_EVENT], flips.cut)
+
+
+@inlined
+def _next_move(tables: Tables, run: Run) -> int:
+    """Let steps pass, up to the next event. Returns the node that the last one moves, or -1."""
+    rate, draw, steps, gap = _rate(tables, run.values), uniform(run.stream), 1.0, run.clock[_GAP]
+    if gap > _FEW_STEPS and rate * _FEW_STEPS < 1:
+        steps += np.floor(wait(run.stream, -1 / math.log1p(-rate))) if rate else math.inf
+        draw = draw * rate if steps <= gap else 1.0
+    run.clock[_GAP] = max(0.0, gap - steps)
+    return _chosen(tables, run.values, draw) if draw < rate else -1
+
+
+@inlined
+def _take_event(tables: Tables, flips: Flips, jobs: Jobs, run: Run) -> bool:
+    """Apply the redraws and the flips of this step. Returns whether any node flipped."""
+    job, counts, clock, hit = run.counts[_JOB], run.counts, run.clock, False
+    turn = counts[TURNS]
+    while counts[_REDRAWS] < jobs.ages.shape[1] and _next_redraw(jobs, run) >= clock[_EVENT]:
+        node = jobs.inputs[job, counts[_REDRAWS]]
+        run.flipped[node] = NEVER
+        counts[_REDRAWS] += 1
+        if (run.state[node >> 3] ^ jobs.targets[job, node >> 3]) & 128 >> (node & 7):
+            _change(tables, run, node)
+            hit = True
+    while clock[_FLIP] >= clock[_EVENT]:
+        node = flips.noisy[pick(run.stream, flips.odds)]
+        clock[_FLIP] -= wait(run.stream, flips.mean_gap)
+        counts[TURNS] += 1
+        if run.flipped[node] < turn:
+            _change(tables, run, node)
+            run.flipped[node], hit = turn, True
+    return hit
+
+
+@inlined
+def _find_next_event(flips: Flips, jobs: Jobs, run: Run) -> None:
+    """Count the steps to the next event, or write down the state if the duration is over."""
+    counts, clock = run.counts, run.clock
+    if clock[_EVENT] > 0:
+        coming = max(np.floor(clock[_FLIP]), _next_redraw(jobs, run))
+        clock[_GAP] = cut_short(run.stream, clock[_EVENT] - coming, flips.cut)
+        clock[_EVENT] = coming
+    else:
+        _copy(run.state, jobs.seen[counts[_JOB], counts[_DURATION]])
+        counts[_DURATION] = (counts[_DURATION] + 1) % jobs.seen.shape[1]
+        counts[_JOB] += counts[_DURATION] == 0
+
+
+@inlined
+def _next_redraw(jobs: Jobs, run: Run) -> float:
+    """The time of the job's next redraw; 0, the end of the duration, if there is none."""
+    done = run.counts[_REDRAWS]
+    return jobs.ages[run.counts[_JOB], done] if done < jobs.ages.shape[1] else 0.0
 
 
 @inlined
@@ -158,16 +190,16 @@ def _chosen(tables: Tables, values: Words, draw: float) -> int:
         if active and tables.common_odds:
             count = popcount(active)
             if rank < count:
-                return np.int64(tables.nodes[64 * w + _set_bit(active, rank)])
+                return signed(tables.nodes[64 * w + _set_bit(active, rank)])
             rank -= count
             rule = 64 * w + lowest(active)
         while active and not tables.common_odds:
             rule = 64 * w + lowest(active)
             draw -= tables.odds[rule]
             if draw < 0:
-                return np.int64(tables.nodes[rule])
+                return signed(tables.nodes[rule])
             active &= active - ONE
-    return np.int64(tables.nodes[rule])
+    return signed(tables.nodes[rule])
 
 
 @inlined

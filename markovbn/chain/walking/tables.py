@@ -17,7 +17,7 @@ import numpy as np
 
 from markovbn._runtime.types import Floats, Indices, Words
 from markovbn.network.circuit import AND
-from markovbn.network.network import AnyNetwork, choices_of
+from markovbn.network.network import AnyNetwork, Choice, choices_of
 from markovbn.network.rule import Rule, all_rows
 
 # A table of 20 arguments takes 128 kB. That is worth it in place of so many gates, of which a good
@@ -40,6 +40,7 @@ class Tables(NamedTuple):
 
     words: Words  # All truth tables. Each begins at a multiple of its size.
     origins: Indices  # The bit at which each cell's table begins.
+    at_origins: Words  # One bit for each cell: its value there, where all that it reads is off.
     first_argument: Indices
     arguments: Indices  # The signals that each cell reads, the lowest bit of its row first.
     first_reader: Indices
@@ -71,33 +72,23 @@ def rule_tables(net: AnyNetwork, update_odds: Floats) -> Tables:
         cells[number] = _cell_of(rule, regulators, cells, n)
         first_gate.append(len(cells))
 
-    words, origins = bytearray(), []
+    words, origins = _laid_out(cells, len(used))
     readers: list[list[tuple[int, int]]] = [[] for _ in range(n + len(cells))]
-    for number, (table, arguments) in enumerate(cells):
-        arity = max(WORD_ARITY, len(arguments))
-        for filled in range(len(arguments), arity):  # A small table is repeated to fill a word.
-            table |= table << (1 << filled)
-        for position, signal in enumerate(arguments):
+    for number, cell in enumerate(cells):
+        for position, signal in enumerate(cell.arguments):
             readers[signal].append((number, 1 << position))
-        if number < len(used):
-            readers[nodes[number]].append((number, 1 << arity))
-            table, arity = table | (table ^ all_rows(arity)) << (1 << arity), arity + 1
-        words += bytes(-len(words) % (1 << arity >> 3))
-        origins.append(8 * len(words))
-        words += table.to_bytes(1 << arity >> 3, "little")
-
-    targets: list[set[int]] = [set() for _ in range(n)]
-    for node, choice in zip(nodes, used, strict=True):
-        for source in set(choice.regulators) - {node}:
-            targets[source].add(node)
+    for number, node in enumerate(nodes):
+        readers[node].append((number, 1 << max(WORD_ARITY, len(cells[number].arguments))))
     odds = update_odds[nodes] * [choice.probability for choice in used]
+    values = sum((cell.table & 1) << number for number, cell in enumerate(cells))
     return Tables(
-        np.frombuffer(words, "<u8"),
-        np.array(origins, np.uint64),
+        words,
+        origins,
+        np.frombuffer(values.to_bytes(8 * -(-len(cells) // 64), "little"), "<u8"),
         *_stretches([cell.arguments for cell in cells]),
         *_stretches([[cell for cell, _ in own] for own in readers]),
         _unsigned(bit for own in readers for _, bit in own),
-        *_stretches([sorted(own) for own in targets]),
+        *_stretches(_targets(choices)),
         _stretches([range(len(own)) for own in choices])[0],
         _unsigned(first_gate),
         _unsigned(nodes),
@@ -120,6 +111,30 @@ def _cell_of(rule: Rule, regulators: Sequence[int], cells: list[_Cell], n: int) 
         cells.append(_Cell(table, (signals[left >> 1], signals[right >> 1])))
     signal, negated = divmod(rule.circuit.output, 2)
     return _Cell(0b01 if negated else 0b10, (signals[signal],)) if signal else _Cell(negated, ())
+
+
+def _laid_out(cells: Sequence[_Cell], n_rules: int) -> tuple[Words, Indices]:
+    """The `words` and the `origins` of the cells, of which the first are so many rules."""
+    words, origins = bytearray(), []
+    for number, (table, arguments) in enumerate(cells):
+        arity = max(WORD_ARITY, len(arguments))
+        for filled in range(len(arguments), arity):  # A small table is repeated to fill a word.
+            table |= table << (1 << filled)
+        if number < n_rules:
+            table, arity = table | (table ^ all_rows(arity)) << (1 << arity), arity + 1
+        words += bytes(-len(words) % (1 << arity >> 3))
+        origins.append(8 * len(words))
+        words += table.to_bytes(1 << arity >> 3, "little")
+    return np.frombuffer(words, "<u8"), np.array(origins, np.uint64)
+
+
+def _targets(choices: Sequence[Sequence[Choice]]) -> list[list[int]]:
+    """For each node, the other nodes whose rules read it."""
+    targets: list[list[int]] = [[] for _ in choices]
+    for node, own in enumerate(choices):
+        for source in {source for choice in own for source in choice.regulators} - {node}:
+            targets[source].append(node)
+    return targets
 
 
 def _stretches(lists: Sequence[Sequence[int]]) -> tuple[Indices, Indices]:

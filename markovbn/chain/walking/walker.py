@@ -3,8 +3,8 @@
 A `Walker` compiles a scheme's rules once, and then moves tables of packed states. A run goes from
 event to event (`events`), so that its cost depends neither on q nor on how far the rates lie apart.
 Where a step updates all nodes, 64 such runs share a machine word (`kernels`). Where it updates one,
-each run goes from move to move by itself (`gillespie`). Only under dense noise is it quicker to take
-every step (`lockstep`). Memory is a few states for each trajectory.
+each run goes from move to move by itself (`gillespie`). Only under dense noise is it quicker to
+take every step (`lockstep`). Memory is a few states for each trajectory.
 
 Work is counted in *word operations*. That clock is the same on every machine, so a `Budget` of work
 can stop a simulation without making its result depend on the machine's speed.
@@ -52,13 +52,12 @@ _CALL_WORK = 1 << 26
 # The lanes that step together, and those that go from event to event together, which keep more
 # each. Their rows stay in the second-level cache.
 BLOCK_LANES, _EVENT_LANES = 4096, 1024
-# Taking every step is quicker if the nodes' mean q is above this. On published models, the engines
-# were measured to be about equal at 0.001.
+# Every step is taken if the nodes' mean q is above this. MEASURE
 _DENSE_NOISE = 0.002
 # With fewer steps than this between flips, there is too little to skip to pay for looking.
 _SHORT_GAP = 24
 # Asynchronous runs are dealt out in up to so many parts, of at least so many runs. Round numbers.
-_MOST_PARTS, _FEWEST_RUNS = 8, 64
+_MOST_PARTS, _FEWEST_RUNS = 8, 256
 # After 2^48 steps, the phase of any cycle that can be found is as good as uniform, and floats can
 # still draw every phase. Without phases, only the range of floats limits a stretch.
 _MOST_STEPS_IN_STEP, _MOST_STEPS = 2.0**48, 1e300
@@ -229,16 +228,18 @@ class Walker:
         limit, count = Budget(until=until), len(starts)
         if self.scheme.in_step:
             done = self._run(starts, np.full((count, 1), sweeps), limit)
-            return done.seen[:, 0], ~self.movable(done.seen[:, 0]).any(axis=1), sweeps - done.rest
+            states = done.seen[:, 0]
+            return states, self.movable(states).max(axis=1) == 0, sweeps - done.rest
         states, resting, times = starts.copy(), np.zeros(count, bool), np.zeros(count)
         tables, moves = self.tables, sweeps * self.n
 
         def work(part: slice, stream: Words) -> Iterator[Progress]:
-            run, own = gillespie.Run.new(tables, stream), (states[part], times[part], resting[part])
-            for first, last in pieces(len(own[0]), moves * self.move_work):
-                gillespie.take_moves(tables, run, moves, *(array[first:last] for array in own))
+            run, size = gillespie.Run.new(tables, stream), part.stop - part.start
+            for first, last in pieces(size, moves * self.move_work):
+                own = slice(part.start + first, part.start + last)
+                gillespie.take_moves(tables, run, moves, states[own], times[own], resting[own])
                 turns = run.counts[gillespie.TURNS] + last * self.n * _LOADING
-                yield Progress(turns * self.move_work, 0, last == len(own[0]))
+                yield Progress(turns * self.move_work, 0, last == size)
 
         self._in_parts(work, count, limit)
         return states, resting, times

@@ -32,8 +32,8 @@ ADVICE = 'Fix some nodes, or estimate ν with stationary(..., method="sample").'
 # The least bytes, and nanoseconds on a fast machine, for each of all states. A map holds the
 # successors, their ranks and the sets of the image. The other three are round guesses from below.
 _MAP_COST, _GRAPH_COST = (10, 5), (300, 2000)
-# The usual nanoseconds for each state of a map and of a graph, in the slower of the published models
-# in docs/benchmarks.md.
+# The usual nanoseconds for each state of a map and of a graph, in the slower of the published
+# models in docs/benchmarks.md.
 _USUAL_NANOSECONDS = 250, 15_000
 # The states whose transitions are sorted at once. A round number; results do not depend on it.
 _CHUNK = 1 << 20

@@ -5,8 +5,8 @@ The inputs are uniform in the long run, and no attractor spans two of their sett
 are means over conditions too. docs/sampling.md has the equations.
 
 The steps are: find the basins without noise; run the `Core` with noise until its `Runs` have mixed;
-estimate within the conditions, by `AllConditions` if they are few and else by `NoisyMultilevel`; and
-scale that up to the whole network, with whatever is known exactly.
+estimate within the conditions, by `AllConditions` if they are few and else by `NoisyMultilevel`;
+and scale that up to the whole network, with whatever is known exactly.
 """
 
 from __future__ import annotations

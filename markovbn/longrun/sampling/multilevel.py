@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -83,7 +84,7 @@ class NoisyMultilevel(Multilevel):
         self._factor = 4 if core.scheme.deterministic else 2
         if self._exact is not None:
             self._survey = KnownSurvey(labels, self._exact)
-            self._squares = np.bincount(self._exact.conditions, self._exact.scaled**2)
+            self._squares: Any = np.bincount(self._exact.conditions, self._exact.scaled**2)
 
     def refine(self) -> bool:
         """As for w. But level 0 fills its blocks first, and the runs keep up with the draws."""
@@ -162,12 +163,12 @@ class NoisyMultilevel(Multilevel):
 
     def _choose(self, level: int, count: int) -> tuple[Rows, Floats]:
         """Level 0 takes whole blocks, and favours no condition."""
-        count, odds = (
-            (count, self._survey.odds()) if level else (-(-count // BLOCKS) * BLOCKS, None)
-        )
-        if odds is None and self._exact is None:
-            return self._core.design.random_conditions(count, self._core.rng), np.ones(count)
-        odds = np.ones(len(self._survey.entropies)) if odds is None else odds
+        if level:
+            odds = self._survey.odds()
+        else:
+            count, odds = -(-count // BLOCKS) * BLOCKS, np.ones(len(self._survey.entropies))
+            if self._exact is None:
+                return self._core.design.random_conditions(count, self._core.rng), np.ones(count)
         if self._exact is not None and self._core.max_ratio == 1:
             odds[np.bincount(self._exact.conditions) == 1] = 0  # One attractor leaves nothing open.
         return self._survey.choose(count, odds)
@@ -181,8 +182,8 @@ class NoisyMultilevel(Multilevel):
             lost += also_lost
         found = self._count(conditions, nu, w, lost)
         if level:
-            quarters = (keys.reshape(4 * len(keys), keys.shape[1] // 4) for keys in (nu, w))
-            below = self._count(np.repeat(conditions, 4, axis=0), *quarters, lost)
+            nu, w = (keys.reshape(4 * len(keys), keys.shape[1] // 4) for keys in (nu, w))
+            below = self._count(np.repeat(conditions, 4, axis=0), nu, w, lost)
             for name in ("entropy", "upper"):
                 found[name] -= below[name].reshape(-1, 4).mean(axis=1)
         elif self._exact is None:

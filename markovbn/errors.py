@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, Self, TypeVar
 
 
 class MarkovBNError(Exception):
@@ -76,6 +76,10 @@ class ParseError(InputError):
 
 class TooLargeError(MarkovBNError, MemoryError):
     """Work that does not fit in the memory or the time allowed."""
+
+    def __new__(cls, *args: object, **_: object) -> Self:
+        # dask unpickles an error by calling `__new__`, and that of `MemoryError` refuses this class.
+        return Exception.__new__(cls, *args)
 
 
 class ConvergenceError(MarkovBNError, ArithmeticError):

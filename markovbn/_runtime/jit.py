@@ -125,7 +125,7 @@ class Kernel(Generic[P, R]):
         """
         if is_forced("no kernels"):
             return twin
-        if self._compiled or is_forced("compiled kernels"):
+        if is_forced("compiled kernels") or self._compiled:
             return self
         allowed = _TWIN_SECONDS_IF_CACHED if self._is_cached else _TWIN_SECONDS
         return _in_place_of_compiling(twin) if _twin_seconds + seconds <= allowed else self

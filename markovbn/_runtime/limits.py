@@ -12,14 +12,15 @@ import math
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from pathlib import Path, PurePosixPath
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
 from markovbn._runtime import clock
 from markovbn._runtime.checks import check_number
 from markovbn.errors import OUT_OF_REACH, TooLargeError
 
+P = ParamSpec("P")
 T = TypeVar("T")
 # The time limit of a call that may fall back to an estimate, unless the user gives one.
 DEFAULT_SECONDS = 60.0
@@ -61,6 +62,13 @@ def time_budget(seconds: float | None) -> Iterator[None]:
         yield
     finally:
         _deadline.reset(token)
+
+
+def outside_deadline(work: Callable[P, T]) -> Callable[P, T]:
+    """`work` with all settings of the present context but its deadline. Any thread may call it."""
+    context = copy_context()
+    context.run(_deadline.set, _NEVER)
+    return lambda *args, **kwargs: context.copy().run(work, *args, **kwargs)
 
 
 def current_deadline() -> Deadline:

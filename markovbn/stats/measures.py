@@ -80,24 +80,25 @@ def entropy_terms(counts: Indices, draws: Any) -> Floats:
     return counts / draws * (digamma(draws) - digamma(np.maximum(counts, 1)))
 
 
-def likely_remainder(once: float, twice: float) -> float:
+def likely_remainder(once: Any, twice: Any) -> Any:
     """What `entropy_terms` lacks, for each unit of weight seen once (Chao, Wang and Jost, 2013).
 
-    `once` and `twice` are the numbers of outcomes that were seen so often.
+    `once` and `twice` are the numbers of outcomes that were seen so often, in one or many samples.
     """
     from scipy.special import hyperu
 
-    return float(hyperu(1, 1, 2 * (twice + 1) / once)) if once else 0.0
+    ratios, inverse = np.unique(2 * (twice + 1) / np.maximum(once, 1), return_inverse=True)
+    return hyperu(1, 1, ratios)[inverse].reshape(np.shape(once)) * (once > 0)
 
 
-def largest_remainder(once: float, twice: float, max_entropy: float) -> float:
+def largest_remainder(once: Any, twice: Any, max_entropy: float) -> Any:
     """A generous `likely_remainder`, for the upper end of an interval.
 
     It is about the logarithm of how much rarer than one draw the unseen outcomes are. This grows
     like once / twice itself, and so soon reaches `max_entropy` if few are seen again. The factor
     covers power laws and products of independent switches, but is no bound.
     """
-    return min(1 + max_entropy, 1 + 0.6 * once / (twice + 1))
+    return np.minimum(1 + max_entropy, 1 + 0.6 * once / (twice + 1))
 
 
 class Shares(NamedTuple):

@@ -159,7 +159,7 @@ def test_large_attractors_are_proved_or_left_unsettled():
     uneven = sample(net, update="asynchronous", rates={"y": (1, 2)}, samples=256)
     assert uneven.trap_spaces == found.trap_spaces
     # Nothing proves a large attractor of steps that update all nodes.
-    drawn = mb.parse("\n".join(f"x{i}, 0, 0.5\nx{i}, on, 0.5" for i in range(20)))
+    drawn = mb.parse("\n".join(f"x{i}, 0, 0.5\nx{i}, u, 0.5" for i in range(20)))
     assert sample(drawn, samples=256).unsettled == 0.5
 
 

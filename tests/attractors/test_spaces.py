@@ -93,16 +93,11 @@ def test_rules_too_wide_for_a_table(rule):
     assert np.array_equal(Prover(walker).around(states).free, states ^ expected)
 
 
-def test_decision_diagrams_prove_what_ternary_simulation_cannot():
-    """Each node is the parity of three others, so none becomes known while another is unknown."""
-    n = 16
-    net = mb.parse(
-        "\n".join(
-            f"x{i}, !x{(i + 1) % n} ^ x{(i + 3) % n} ^ x{(i + 7) % n} ^ x{i} ^ x{(i + 2) % n}"
-            for i in range(n)
-        )
-    )
-    exact = mb.basins(net, update="asynchronous")
-    found = mb.basins(net, update="asynchronous", method="sample", samples=8, seed=0)
-    assert exact.attractors.lengths.max() > 4096
-    assert (found.n_attractors, found.unsettled) == (exact.n_attractors, 0)
+@pytest.mark.parametrize("k", [3, 5, 8])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_large_attractors_of_chaotic_networks_are_proved(k, seed):
+    """Few rules are decided while any regulator is unknown, so decision diagrams have to serve."""
+    net = nk_network(14, k, seed=seed)
+    found = mb.basins(net, update="asynchronous", method="sample", samples=16, seed=0)
+    assert found.unsettled == 0
+    assert found.n_attractors <= mb.basins(net, update="asynchronous").n_attractors

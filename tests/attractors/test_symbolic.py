@@ -317,7 +317,7 @@ def test_transients_out_of_reach_do_not_cost_the_weights(monkeypatch):
     mute = "import markovbn.attractors.symbolic.worker as w, time; "
     mute += "w.transient_masses = lambda *_: time.sleep(600); w.main()"
     monkeypatch.setattr(process, "_START", process._START.split("from ")[0] + mute)
-    monkeypatch.setattr(process, "_EXTRA_SECONDS", 0)
+    monkeypatch.setattr(process, "seconds_for_extras", lambda began: 0.1)
     net = mb.datasets.cell_cycle()
     found = mb.basins(net, method="symbolic")
     assert found.exact and found.weights.tolist() == [0.5, 0.5]

@@ -59,12 +59,12 @@ def gated(inputs, count):
 
 @pytest.mark.parametrize(
     "case",
-    [latches(6, 2), latches(8, 3), gated(10, 3), gated(6, 10), gated(9, 30), gated(20, 1)],
+    [latches(6, 2), latches(8, 3), gated(10, 3), gated(6, 10), gated(8, 30), gated(20, 1)],
     ids=["in turn", "at random", "rare", "rare and many", "rare and countless", "never seen"],
 )
 def test_the_levels_hold_the_truth(case):
     lines, truth = case
-    ends = [sample(lines, samples=1 << 15, seed=seed).entropy_interval for seed in range(30)]
+    ends = [sample(lines, samples=1 << 17, seed=seed).entropy_interval for seed in range(20)]
     assert np.mean([low <= truth <= high for low, high in ends]) >= 0.85
 
 

@@ -1,6 +1,8 @@
 """Errors with a cause and advice, and trying one method after another within limits."""
 
 import pickle
+import subprocess
+import sys
 import weakref
 
 import numpy as np
@@ -35,6 +37,16 @@ def test_an_error_keeps_its_cause_and_advice_apart(kind):
     assert (error.cause, error.advice) == ("St. John is 3. Or 4", "Ask. Again.")
     assert str(error) == "St. John is 3. Or 4. Ask. Again."
     assert (str(kind("plain")), kind("plain").advice) == ("plain", "")
+
+
+def test_errors_come_back_from_a_dask_worker():
+    pytest.importorskip("tblib")
+    script = (
+        "import pickle, markovbn as mb, tblib.pickling_support as p\n"
+        "for kind in mb.InputError, mb.TooLargeError, mb.ConvergenceError, mb.MissingExtraError:\n"
+        "    p.install(kind); print(pickle.loads(pickle.dumps(kind('a', advice='B.'))))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"a.", b"B."] * 4
 
 
 def test_the_cause_of_a_parse_error_has_its_place():

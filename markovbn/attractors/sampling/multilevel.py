@@ -14,12 +14,13 @@ that is drawn.
 from __future__ import annotations
 
 import math
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.sampling.labels import BATCH, Labeller
+from markovbn.attractors.sampling.precision import ADEQUATE
 from markovbn.chain.walking.walker import blocks
 from markovbn.stats import intervals, measures
 from markovbn.stats.intervals import Measured, allowing_for_rare, margin
@@ -28,19 +29,36 @@ from markovbn.stats.measures import Counts, entropy_terms
 # These are round numbers, which affect how soon the intervals narrow but not what they cover.
 # The draws in a condition of the survey, and the most in one of any level:
 FEWEST, _MOST = 16, 1 << 18
-# The conditions that the survey and a new level begin with:
-_FIRST_SURVEYED, _FIRST_IN_LEVEL = 256, 32
+# The conditions that the survey and a new level begin with, and the least that the survey aims at:
+_FIRST_SURVEYED, _FIRST_IN_LEVEL, _ENOUGH_SURVEYED = 256, 32, 4096
 # The most draws between two reviews of the levels:
 _REVIEW_DRAWS = 1 << 17
 # The conditions of up to so many inputs are surveyed in turn, and not at random:
 _MOST_IN_TURN = 16
 
+# The entropy of a condition that was not drawn is taken to lie up to this far from the others, if
+# none that was lies further. It is a little above all that `FEWEST` draws can count.
+_LARGEST_STEP = 4.0
+
+# The standard errors in half a 95% interval.
+_Z = 1.96
+
 # What a level has measured, with one entry for each of its conditions. They are weighted so that
 # their means estimate those of all conditions. Every level has these:
 # - "entropy": as counted, less what the term below accounts for.
-# - "once", "twice": the attractors that were seen so often.
+# - "likely", "largest": what the attractors that were not seen may add to it.
 # - "unsettled": the share of the draws whose attractors are not known.
+# - "weight": the weight itself.
+# - "doubt": `Survey.doubt` when the condition was chosen. It has no weight.
 Level: TypeAlias = dict[str, Floats]
+
+
+class Chosen(NamedTuple):
+    """Conditions for a level, the weights that undo their odds, and the `doubt` of their source."""
+
+    conditions: Rows
+    weights: Floats
+    doubt: float
 
 
 class Survey:
@@ -79,7 +97,8 @@ class Survey:
         """
         values, count = self.entropies, len(self.entropies)
         if self._turns is None or count < 2 * len(self._turns):
-            return float(values.mean()), allowing_for_rare(margin(values), step_of(values), count)
+            step = max(min(_LARGEST_STEP, self._labels.max_entropy), step_of(values))
+            return float(values.mean()), allowing_for_rare(margin(values), step, count)
         homes = np.arange(count) % len(self._turns)
         turns = np.bincount(homes)
         means = np.bincount(homes, values) / turns
@@ -87,15 +106,21 @@ class Survey:
         half = intervals.student(count - len(turns)) * math.sqrt(variances.sum()) / len(turns)
         return float(means.mean()), allowing_for_rare(float(half), math.log(2), count)
 
+    @property
+    def doubt(self) -> float:
+        """How much of the variance between conditions a mean over the surveyed ones has."""
+        has_all = self._turns is not None and len(self.entropies) >= len(self._turns)
+        return 0.0 if has_all else 1 / len(self.entropies)
+
     def odds(self) -> Floats:
         """How often a level should draw each condition: more often where w has many attractors."""
         odds = np.sqrt(np.expm1(self.entropies))
         return odds + odds.mean() / 3 + 0.02
 
-    def choose(self, count: int, odds: Floats) -> tuple[Rows, Floats]:
-        """So many of the conditions, by their `odds`, and the weights that undo those."""
+    def choose(self, count: int, odds: Floats) -> Chosen:
+        """So many of the conditions, by their `odds`."""
         chosen = self._labels.rng.choice(len(odds), count, p=odds / odds.sum())
-        return self.conditions[chosen], odds.mean() / odds[chosen]
+        return Chosen(self.conditions[chosen], odds.mean() / odds[chosen], self.doubt)
 
 
 class Multilevel:
@@ -119,12 +144,15 @@ class Multilevel:
     def refine(self) -> bool:
         """Draw some more, or return False if that would not help.
 
+        The survey comes first, since the levels can look only into the conditions that it has met.
         A level is added if the bias exceeds the sampling error. Otherwise more conditions go to the
         term in which they remove the most variance for their cost.
         """
         levels, top = self._levels, len(self._levels) - 1
         if not levels:
             self._add(-1, _FIRST_SURVEYED)
+            while more := self._to_survey_first():
+                self._add(-1, more)
             self._add(0, _FIRST_IN_LEVEL)
             return True
         bias, margins = self._errors(top)
@@ -133,7 +161,7 @@ class Multilevel:
             self._add(top + 1, _FIRST_IN_LEVEL)
             return True
         # The bound on the bias has a sampling error of its own, which the top level must reduce.
-        margins[top] = math.hypot(margins[top], self._least_bias(top))
+        margins[top] = math.hypot(margins[top], self._bias_margin(top))
         level = int(np.argmax(np.square(margins) / np.maximum(self._works, 1)))
         if level > top or left < self._draws_at(level):
             most = min(_REVIEW_DRAWS, left) // FEWEST
@@ -167,13 +195,8 @@ class Multilevel:
         """The sum of the terms up to level `top`, and what that level is likely to have missed."""
         levels, (largest, margins) = self._levels[: top + 1], self._entropy_errors(top)
         seen = self._survey.mean()[0] + sum(level["entropy"].mean() for level in levels)
-        once, twice = levels[top]["once"], levels[top]["twice"]
-        likely = measures.likely_remainder(once.sum(), twice.sum())
-        unseen, half = (
-            min(once.mean() / self._draws_at(top) * likely, largest),
-            math.hypot(*margins),
-        )
-        return Measured(seen + unseen, seen - half, seen + largest + half)
+        unseen, half = min(levels[top]["likely"].mean(), largest), math.hypot(*margins)
+        return Measured(float(seen + unseen), float(seen - half), float(seen + largest + half))
 
     def _errors(self, top: int) -> tuple[float, list[float]]:
         """The bias and the margins that `refine` goes by."""
@@ -181,28 +204,32 @@ class Multilevel:
 
     def _entropy_errors(self, top: int) -> tuple[float, list[float]]:
         """The most entropy that level `top` did not see, and the margin of each term of the sum."""
-        once, twice = self._levels[top]["once"].sum(), self._levels[top]["twice"].sum()
-        draws = len(self._levels[top]["once"]) * self._draws_at(top)
-        unseen = (once + 2 * math.sqrt(once) + intervals.RULE_OF_THREE) / draws
-        bias = unseen * measures.largest_remainder(once, twice, self._labels.max_entropy)
-        return bias, [*map(self._entropy_margin, range(top + 1)), self._survey.mean()[1]]
-
-    def _least_bias(self, top: int) -> float:
-        """The part of that bias which more conditions in level `top` would remove."""
-        once = self._levels[top]["once"]
-        return (
-            (2 * math.sqrt(once.sum()) + intervals.RULE_OF_THREE) / len(once) / self._draws_at(top)
+        bias = float(self._levels[top]["largest"].mean()) + self._bias_margin(top)
+        # The levels choose among the surveyed conditions, so they share the survey's error.
+        shared = sum(
+            spread_of(level, "entropy") for level in self._levels[: top + 1] if level["doubt"].any()
         )
+        of_survey = self._survey.mean()[1] + _Z * shared * math.sqrt(self._survey.doubt)
+        return bias, [*map(self._entropy_margin, range(top + 1)), of_survey]
+
+    def _bias_margin(self, top: int) -> float:
+        """The part of that bias which more conditions in level `top` would remove."""
+        level = self._levels[top]
+        draws = len(level["largest"]) * self._draws_at(top)
+        return margin_of(level, "largest") + intervals.RULE_OF_THREE / draws
+
+    def _to_survey_first(self) -> int:
+        """How many more conditions to survey before any level. They may take a third of all."""
+        count, half = len(self._survey.entropies), self._survey.mean()[1]
+        if (count >= _ENOUGH_SURVEYED and half <= ADEQUATE) or 3 * self._works[
+            -1
+        ] > self._budget.left:
+            return 0
+        draws = min(self.draws, _REVIEW_DRAWS, self._allowed / 3 - self.draws)
+        return max(0, int(draws) // FEWEST)
 
     def _entropy_margin(self, level: int) -> float:
-        """Conditions too rare to be drawn may have far more attractors than any that was.
-
-        Four times the draws then count up to ln 4 more.
-        """
-        values = self._levels[level]["entropy"]
-        return (
-            margin(values) if level else allowing_for_rare(margin(values), math.log(4), len(values))
-        )
+        return margin_of(self._levels[level], "entropy")
 
     def _draws_at(self, level: int) -> int:
         """The draws in each condition of a level."""
@@ -221,12 +248,13 @@ class Multilevel:
         if level < 0:
             self._survey.extend(count)
         else:
-            conditions, weights = self._choose(level, count)
+            conditions, weights, doubt = self._choose(level, count)
             size = max(1, BATCH // self._draws_at(level))
             parts = [
                 self._measure(level, conditions[block]) for block in blocks(len(weights), size)
             ]
             more = {name: np.hstack([part[name] for part in parts]) * weights for name in parts[0]}
+            more |= {"weight": weights, "doubt": np.full(len(weights), doubt)}
             if level == len(self._levels):
                 self._levels.append(more)
                 self._works.insert(level, 0.0)
@@ -236,26 +264,42 @@ class Multilevel:
         self.draws += count * (FEWEST if level < 0 else self._draws_at(level))
         self._works[level] += self._budget.work - before
 
-    def _choose(self, level: int, count: int) -> tuple[Rows, Floats]:
-        """Conditions for a level, and their weights."""
+    def _choose(self, level: int, count: int) -> Chosen:
+        """Conditions for a level."""
         return self._survey.choose(count, self._survey.odds())
 
     def _measure(self, level: int, conditions: Rows) -> Level:
         """Draw in these conditions for a level."""
         keys, lost = self._labels.from_starts(conditions, self._draws_at(level))
-        found = count_level(Counts.of(keys, keys[:, :0]), keys.shape[1], lost)
+        found = self._count_level(Counts.of(keys, keys[:, :0]), keys.shape[1], lost)
         found["entropy"] -= in_parts(keys, keys.shape[1] // 4)
         return found
 
+    def _count_level(self, counts: Counts, draws: int, unsettled: Floats) -> Level:
+        """What the first sample of `counts` shows, which has so many `draws` in each condition."""
+        once, twice = counts.total(counts.first == 1), counts.total(counts.first == 2)
+        most = self._labels.design.max_entropy
+        return {
+            "entropy": counts.total(entropy_terms(counts.first, draws)),
+            "likely": once / draws * measures.likely_remainder(once, twice),
+            "largest": once / draws * measures.largest_remainder(once, twice, most),
+            "unsettled": unsettled,
+        }
 
-def count_level(counts: Counts, draws: int, unsettled: Floats) -> Level:
-    """What the first sample of `counts` shows, which has so many `draws` in each condition."""
-    return {
-        "entropy": counts.total(entropy_terms(counts.first, draws)),
-        "once": counts.total(counts.first == 1),
-        "twice": counts.total(counts.first == 2),
-        "unsettled": unsettled,
-    }
+
+def spread_of(level: Level, name: str) -> float:
+    """The standard deviation of a measure over conditions that are drawn at even odds."""
+    values = level[name]
+    return math.sqrt(max(0.0, np.mean(values**2 / level["weight"]) - values.mean() ** 2))
+
+
+def margin_of(level: Level, name: str) -> float:
+    """Half the interval of a measure's mean.
+
+    It has two parts: the level's conditions stand for the surveyed ones, and those for all.
+    """
+    of_survey = _Z * spread_of(level, name) * math.sqrt(level["doubt"].mean())
+    return math.hypot(margin(level[name]), of_survey)
 
 
 def counted_entropies(keys: Indices) -> Floats:

@@ -89,7 +89,10 @@ class Sample:
             if self.wanted < self.asked:
                 self._use_levels(self.asked - self.wanted)
         elif len(self.design.inputs) > _FEW_INPUTS:
-            if not is_narrow([entropy], budget.work):
+            if (
+                not (self._draws_all and is_narrow([entropy], budget.work))
+                and self.design.max_entropy
+            ):
                 self._use_levels(math.inf)
         else:
             while not is_narrow([entropy], budget.work) and self._is_worth_growing(budget):
@@ -104,13 +107,18 @@ class Sample:
             self._count(self.settler.with_lists(self.ends, running_until(0.5)))
 
     def entropy(self) -> tuple[Measured, int]:
-        """The narrower of the two estimates of the entropy, and the trajectories of the levels."""
+        """The better of the two estimates of the entropy, and the trajectories of the levels."""
         own = self.tally.entropy()
         if self._levels is None or (within := self._levels.entropy()) is None:
             return own, 0
         other = within.above(len(self.design.inputs) * math.log(2))
-        is_better = other.half_width < own.half_width and self._levels.unsettled < 1
-        return other if is_better else own, self._levels.draws
+        is_better = not self._draws_all or other.half_width < own.half_width
+        return other if is_better and self._levels.unsettled < 1 else own, self._levels.draws
+
+    @property
+    def _draws_all(self) -> bool:
+        """Whether the first sample has every setting of the inputs."""
+        return len(self._settings) == 1 << len(self.design.inputs)
 
     def _default_size(self) -> int:
         """The largest power of two that the default work pays for, within fixed bounds."""

@@ -39,13 +39,17 @@ from markovbn.network.states import ints_to_rows, keys_of, look_up
 _WINDOWS = (2, *(2**power for power in range(1, 17)))
 # A window may update so many nodes for each of the starts, settled or not.
 _MOST_UPDATES = 1 << 16
-# A window in which none settles is the last, once the rarest rule has expected so many uses.
-_ENOUGH_USES = 256
+# A window of at least so many sweeps in which none settles is the last, once the rarest rule has
+# expected so many uses.
+_LONG_WINDOW, _ENOUGH_USES = 128, 256
 # Ternary simulation gets so many rounds for each sweep of the last window, and at most so many.
 _ROUNDS_A_SWEEP, _MOST_ROUNDS = 8, 2048
-# Searches and decision diagrams cost far more, so they wait for a window of so many sweeps. Each
-# gets two tries in a space, and is given up for good once it has been tried in vain so often.
-_LATE_WINDOW, _TRIES, _VAIN_SEARCHES, _VAIN_DIAGRAMS = 16, 2, 64, 4
+# Searches and decision diagrams cost far more, so they wait for windows of so many sweeps.
+_SEARCH_WINDOW, _DIAGRAM_WINDOW = 16, 64
+# A space is searched so many times, and each method is given up for good after so many failures.
+_TRIES, _VAIN_SEARCHES, _VAIN_DIAGRAMS = 2, 64, 32
+# With more free nodes than this, diagrams take long to fail, and that counts so many times.
+_FEW_FREE, _DEAR = 24, 8
 # For a result, the attractors of up to so many keys are listed, and of up to so many states in all.
 # They are taken from the smallest space upwards, until so many have been too large.
 _LISTED_KEYS, _LISTED_STATES, _VAIN_LISTS = 256, 1 << 20, 3
@@ -109,7 +113,7 @@ class RandomSettler:
                 timed = timed and bool(np.isin(ends.lengths[pending], (UNSETTLED, 1)).all())
                 pending = pending if timed else pending[ends.lengths[pending] == UNSETTLED]
                 is_stuck = len(pending) == before and elapsed[pending].min() > self._long_enough
-                if is_stuck or clock.now() > until:
+                if (is_stuck and sweeps >= _LONG_WINDOW) or clock.now() > until:
                     break
         return ends
 
@@ -123,7 +127,7 @@ class RandomSettler:
         spaces = self.spaces(ends.states[rows[first]])
         distinct, numbers = spaces.distinct()
         heaviest = np.argsort(-np.bincount(numbers, counts), kind="stable")[:_LISTED_KEYS]
-        sizes, vain, states_left = np.bitwise_count(distinct.free).sum(axis=1), 0, _LISTED_STATES
+        sizes, vain, states_left = distinct.sizes, 0, _LISTED_STATES
         for number in heaviest[np.argsort(sizes[heaviest], kind="stable")]:
             if vain == _VAIN_LISTS or states_left < MAX_STATES or clock.now() > until:
                 break
@@ -152,7 +156,7 @@ class RandomSettler:
         """Settle what can be of the `pending` trajectories, which have come to `states`."""
         self._mark_listed(ends, pending, states)
         unlisted = ends.lengths[pending] == UNSETTLED
-        in_step, is_late = self.walker.scheme.in_step, sweeps >= _LATE_WINDOW
+        in_step, is_late = self.walker.scheme.in_step, sweeps >= _SEARCH_WINDOW
         if not unlisted.any() or (in_step and not is_late):
             return
         pending, spaces = pending[unlisted], self._prover.around(states[unlisted])
@@ -170,8 +174,7 @@ class RandomSettler:
     def _look_into(self, spaces: Spaces, sweeps: int, until: float) -> None:
         """List what a state of each space reaches, or else try decision diagrams.
 
-        The spaces that hold the most trajectories come first. Diagrams wait until ternary
-        simulation has had a quarter of its most rounds.
+        The spaces that hold the most trajectories come first.
         """
         corners = np.hstack([spaces.free, spaces.states & ~spaces.free])
         names, first, counts = np.unique(keys_of(corners), True, return_counts=True)
@@ -185,9 +188,10 @@ class RandomSettler:
                 self._tries[names[number]] = tries + (not found)
                 self._searches_left -= not found
                 self._add_unproved(found)
-            elif self._diagrams_left and _ROUNDS_A_SWEEP * sweeps >= _MOST_ROUNDS // 4:
+            elif self._diagrams_left > 0 and sweeps >= _DIAGRAM_WINDOW:
                 is_known = self._prover.recurrent(space)[0][0]
-                self._diagrams_left -= not (is_known or self._prover.by_diagrams(space, until))
+                if not (is_known or self._prover.by_diagrams(space, until)):
+                    self._diagrams_left -= _DEAR if space.sizes[0] > _FEW_FREE else 1
         if len(self._listed) > count:
             self._locator = Locator(self._joined(list(self._listed.values())))
 

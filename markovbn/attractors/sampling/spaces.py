@@ -35,6 +35,11 @@ class Spaces(NamedTuple):
     free: Rows
     keys: Indices
 
+    @property
+    def sizes(self) -> Indices:
+        """The number of free nodes of each."""
+        return np.bitwise_count(self.free).sum(axis=1, dtype=np.int64)
+
     def select(self, rows: Indices | Mask) -> Spaces:
         """Those of some of the states."""
         return Spaces(self.states[rows], self.free[rows], self.keys[rows])
@@ -111,8 +116,7 @@ class Prover:
 
         most = rounds * _MOVES_A_NODE * walker.n * walker.move_work
         in_threads(work, len(states), at_a_time(most))
-        sizes = np.bitwise_count(spaces.free).sum(axis=1)
-        walker.budget.work += float(taken @ sizes) * _MOVES_A_NODE * walker.move_work
+        walker.budget.work += float(taken @ spaces.sizes) * _MOVES_A_NODE * walker.move_work
         self._failed.update(dict.fromkeys(spaces.keys[~proved].tolist(), rounds))
         self._remember(spaces.select(proved), states[proved])
 

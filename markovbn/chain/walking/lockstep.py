@@ -18,14 +18,15 @@ from typing import NamedTuple
 import numpy as np
 
 from markovbn._runtime.jit import kernel
+from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Rows, Words
 from markovbn.chain.kernels import ONE, ONES, ZERO, run_program
 from markovbn.chain.layers import results_in_numpy, seconds_in_numpy
 from markovbn.chain.walking.events import Jobs, Rules
 from markovbn.network.states import to_words
 
-# The words of one table of draws. At 2 MB it stays in the last-level cache.
-_TABLE_WORDS = 1 << 18
+# The words of one table of draws: 1 MB, which was measured to be the quickest on published models.
+_TABLE_WORDS = 1 << 17
 # About the seconds in which NumPy sets one bit of it.
 _SECONDS_A_BIT = 1e-8
 
@@ -59,8 +60,9 @@ def run_jobs(
     height = n + 1 + k + (n + 1) * bool(odds.node_odds)
     wanted = np.cumsum(jobs.durations, axis=1) - 1
     pinning, first, last = wanted[:, -1:] - jobs.ages, 0, wanted.max() + 1
+    words = threshold(_TABLE_WORDS, "small blocks", 1 << 10)
     while first < last:
-        steps = int(min(max(1, _TABLE_WORDS // (height * width)), last - first))
+        steps = int(min(max(1, words // (height * width)), last - first))
         table = np.zeros((steps, height, width), np.uint64)
         _draw_flips(table, odds.rates, rng)
         lanes, inputs = np.nonzero((pinning >= first) & (pinning < first + steps))

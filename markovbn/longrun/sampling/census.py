@@ -150,8 +150,8 @@ class AllConditions:
             # The blocks show little of the variance of a share that some of them have not met.
             rare, never = 0.0, never * bool((blocks < BLOCKS).any())
         value, low, high = (each - core.k * math.log(2) for each in self._nu.entropy())
-        value += rare * max(0.0, likely_remainder(once, twice) - 1)
-        largest = largest_remainder(once, twice, self._labels.max_entropy)
+        value += rare * max(0.0, float(likely_remainder(once, twice)) - 1)
+        largest = float(largest_remainder(once, twice, self._labels.max_entropy))
         high += rare * largest + never * (1 - math.log(never or 1))
         lost = sum(piece.unsettled for piece in runs.kept) / seen.size
         lost += self._lost_starts / max(1, self._starts.size) + 1 - self._nu.without.sum(1).min()

@@ -20,11 +20,12 @@ from markovbn._runtime.types import Floats, Indices, Rows
 from markovbn.attractors.sampling.labels import BATCH
 from markovbn.attractors.sampling.multilevel import (
     FEWEST,
+    Chosen,
     Level,
     Multilevel,
     Survey,
-    count_level,
     in_parts,
+    margin_of,
     step_of,
 )
 from markovbn.chain.walking.walker import Exhausted, blocks
@@ -39,6 +40,8 @@ from markovbn.stats.measures import Counts, Shares
 # These are round numbers, which affect how soon the intervals narrow but not what they cover.
 # The most draws from any one run in a condition, and the conditions that level 0 doubles to first:
 _DRAWS_A_RUN, _FIRST_AT_BOTTOM = 8, 256
+# The draws of w before the first of ν, if the user has given the steps:
+_SURVEYED_WITH_STEPS = 1 << 16
 # The fewest and the most draws in the condition of a listed attractor:
 _LISTED_DRAWS = (16, 1024)
 # The share of the work that goes to the runs, from whose states the draws set out:
@@ -62,6 +65,10 @@ class KnownSurvey(Survey):
 
     def mean(self) -> tuple[float, float]:
         return float(self.entropies.mean()), 0.0
+
+    @property
+    def doubt(self) -> float:
+        return 0.0
 
 
 class NoisyMultilevel(Multilevel):
@@ -141,19 +148,29 @@ class NoisyMultilevel(Multilevel):
 
         The gap falls about as 1/m at most, so the level below guards against a chance low value.
         """
-        first, *others = (level["upper"] for level in self._levels[: top + 1])
-        gaps = self._levels[top]["gap"]
-        gap = gaps.mean()
+        bottom, *others = self._levels[: top + 1]
+        margins = [
+            _margin_in_blocks(bottom["upper"]),
+            *(margin_of(each, "upper") for each in others),
+        ]
+        gap = self._levels[top]["gap"].mean()
         if others:
-            others[-1] = max(others[-1], others[-1] - gaps, key=np.std)
+            lower = others[-1] | {"lower": others[-1]["upper"] - others[-1]["gap"]}
+            margins[-1] = max(margins[-1], margin_of(lower, "lower"))
             gap = max(gap, self._levels[top - 1]["gap"].mean() / 4)
-        return float(gap), [_margin_in_blocks(first), *map(margin, others), 0.0]
+        return float(gap), [*margins, 0.0]
 
     def _entropy_margin(self, level: int) -> float:
-        values = self._levels[level]["entropy"]
         if level:
-            return margin(values)
+            return super()._entropy_margin(level)
+        values = self._levels[0]["entropy"]
         return allowing_for_rare(_margin_in_blocks(values), step_of(values), len(values))
+
+    def _to_survey_first(self) -> int:
+        """Steps do not limit the survey, so it must not outgrow the few that a user may give."""
+        if self._exact is not None or (self._budget.steps and self.draws >= _SURVEYED_WITH_STEPS):
+            return 0
+        return super()._to_survey_first()
 
     def _can_afford(self, level: int, count: int) -> bool:
         each = self._draws_at(level)
@@ -161,14 +178,15 @@ class NoisyMultilevel(Multilevel):
         has_runs = each <= _DRAWS_A_RUN * self._runs.count
         return has_steps and has_runs and super()._can_afford(level, count)
 
-    def _choose(self, level: int, count: int) -> tuple[Rows, Floats]:
+    def _choose(self, level: int, count: int) -> Chosen:
         """Level 0 takes whole blocks, and favours no condition."""
         if level:
             odds = self._survey.odds()
         else:
             count, odds = -(-count // BLOCKS) * BLOCKS, np.ones(len(self._survey.entropies))
             if self._exact is None:
-                return self._core.design.random_conditions(count, self._core.rng), np.ones(count)
+                conditions = self._core.design.random_conditions(count, self._core.rng)
+                return Chosen(conditions, np.ones(count), 0.0)
         if self._exact is not None and self._core.max_ratio == 1:
             odds[np.bincount(self._exact.conditions) == 1] = 0  # One attractor leaves nothing open.
         return self._survey.choose(count, odds)
@@ -204,7 +222,7 @@ class NoisyMultilevel(Multilevel):
             ratio, r = np.ones(1), Shares.exact(values_at(counts.key, exact.keys, exact.scaled))
             own_squares = self._squares[self._core.numbers(conditions)]
         least, most = map(counts.total, measures.overlap_terms(p, r, ratio))
-        return count_level(counts, nu.shape[1], unsettled) | {
+        return self._count_level(counts, nu.shape[1], unsettled) | {
             "upper": 1 - least,
             "gap": most - least,
             "squares": counts.total(p.all * (p.without_own - 2 * ratio * r.all)) + own_squares,

@@ -14,7 +14,7 @@ The second test also tells how far the stretches between flips may be shortened 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -92,10 +92,12 @@ class Runs:
         self._gap = usual = max(unit / 2, min(core.sweep, 4 * unit), 2)
         # Snapshots can be closer where an input flips between them, which makes a new condition.
         closest = max(usual / np.clip(len(core.flipping) / 2, 1, 8), min(core.sweep, unit), 2)
-        self._gaps, self._end = (closest, 16 * usual), 4 * usual
+        # Given steps are what is scarce, so labelling may then take as long as it needs.
+        self._gaps, self._end = (closest, (1 if budget.steps else 16) * usual), 4 * usual
         if budget.steps is None:
             before = budget.work
-            self._piece(core.starts.starts(_PILOT_RUNS, core.rng), 2 * usual, 2)
+            pilot = core.starts.starts(_PILOT_RUNS, core.rng)
+            self._piece(lambda: core.walker.snapshots(pilot, 2 * usual, 2), 2 * usual)
             count = budget.left / (_FLIPS_A_RUN * (budget.work - before) / _PILOT_RUNS)
         else:
             count = budget.steps / (_FLIPS_A_RUN * usual)
@@ -111,15 +113,18 @@ class Runs:
     def grow(self) -> None:
         """Add a piece, and judge again whether the runs have mixed."""
         core, budget, before = self._core, self._core.budget, self._core.budget.work
-        steps, states = self._end - self.length, self._states
+        steps, most = self._end - self.length, _PIECE_SNAPSHOTS // self.count
+        gap = max(self._gap, self.burn_in / 128)
+        snapshots = int(np.clip(steps / gap, 2, most if self.mixed else _TESTED_SNAPSHOTS))
+        need = _KEPT * self.count * snapshots * 4 * (self._states.shape[1] + 16)
+        require_memory(need, f"keeping the states of {self.count:,} runs", "Give fewer steps.")
         certain = {*core.starts.given, *(core.held if self.stratified else ())}
         if self.mixed and not certain.issuperset(core.unreached):
-            # What noise never reaches is sampled only by starting again.
-            states = core.walker.run(self._starts(), self.burn_in)
-            budget.simulated += self.count * self.burn_in
-        most = _PIECE_SNAPSHOTS // self.count if self.mixed else _TESTED_SNAPSHOTS
-        gap = max(self._gap, self.burn_in / 128)
-        piece = self._piece(states, steps, int(np.clip(steps / gap, 2, most)))
+            piece = self._piece(lambda: self._from_new_starts(steps, snapshots), steps)
+        else:
+            piece = self._piece(
+                lambda: core.walker.snapshots(self._states, steps, snapshots), steps
+            )
         self._pieces, self._states = [*self._pieces[1 - _KEPT :], piece], piece.states[:, -1]
         self.length, self._end = self._end, self._end * _GROWTH
         self.work += budget.work - before
@@ -176,12 +181,24 @@ class Runs:
         states[1::2] = design.overlay(states[1::2], states[::2], core.unreached)
         return states
 
-    def _piece(self, starts: Rows, steps: float, snapshots: int) -> Piece:
-        """Run on from `starts`. The features are the bits of the states and of their attractors."""
-        count, budget, began = len(starts), self._core.budget, self._core.budget.work
-        need = _KEPT * count * snapshots * 4 * (starts.shape[1] + 16)
-        require_memory(need, f"keeping the states of {count:,} runs", "Give fewer steps.")
-        states = features = self._core.walker.snapshots(starts, steps, snapshots)
+    def _from_new_starts(self, steps: float, snapshots: int) -> Rows:
+        """Snapshots of runs that begin anew, as often as the steps allow for a burn-in.
+
+        What noise never reaches is sampled only by starting again.
+        """
+        walker, turns = self._core.walker, int(np.clip(steps / 2 / self.burn_in, 1, snapshots // 2))
+        each, parts = max(steps / turns - self.burn_in, steps / turns / 2), []
+        for _ in range(turns):
+            starts = walker.run(self._starts(), self.burn_in)
+            parts.append(walker.snapshots(starts, each, snapshots // turns))
+        self._core.budget.simulated += self.count * (turns * (self.burn_in + each) - steps)
+        return np.hstack(parts)
+
+    def _piece(self, run: Callable[[], Rows], steps: float) -> Piece:
+        """`run` for so many steps. The features are the bits of the states and their attractors."""
+        budget, began = self._core.budget, self._core.budget.work
+        states = features = run()
+        count, snapshots, _ = states.shape
         keys, unsettled = np.zeros((count, snapshots), np.uint64), 0
         if self._labels:
             running = budget.work - began

@@ -14,7 +14,7 @@ import psutil
 
 from benchmarks.harness import CORPUS, ROOT, publish, run_r
 
-LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "boolforge", "biodivine-aeon")
+LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "boolforge", "biodivine-aeon", "cmaboss")
 
 
 def machine():

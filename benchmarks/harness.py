@@ -71,17 +71,25 @@ def in_fresh_process(
     return output and json.loads(output.splitlines()[-1]), peak
 
 
-def start_in(commit: str | None, function: Callable[..., Any], *args: Any) -> subprocess.Popen:
-    """A process that runs a benchmark module's function with the package as it was at `commit`.
+def package_at(commit: str | None) -> Path:
+    """The folder that holds the package as it was at `commit`.
 
     None stands for this version. An earlier one is taken from git's history, and kept in build/.
-    The process has pipes for its input and its output, whose last line is the result as JSON.
     """
     folder = ROOT / "build" / commit if commit else ROOT
     if not folder.exists():
         archive = subprocess.check_output(["git", "archive", commit, "markovbn"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
             tar.extractall(folder, filter="data")
+    return folder
+
+
+def start_in(commit: str | None, function: Callable[..., Any], *args: Any) -> subprocess.Popen:
+    """A process that runs a benchmark module's function with the package as it was at `commit`.
+
+    The process has pipes for its input and its output, whose last line is the result as JSON.
+    """
+    folder = package_at(commit)
     env = {**os.environ, "PYTHONPATH": f"{folder}{os.pathsep}{ROOT}"}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     return subprocess.Popen(_command_for(function, args), cwd=folder, env=env, **pipes)

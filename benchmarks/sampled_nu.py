@@ -1,6 +1,6 @@
 """How often the 95% intervals of a sampled ν hold the exact values.
 
-This takes about twenty minutes. With ``--keep FILE``, each run's outcome is appended to that file
+This takes about half an hour. With ``--keep FILE``, each run's outcome is appended to that file
 as it comes, and a later run takes up where the last one stopped.
 """
 
@@ -8,13 +8,15 @@ import itertools
 import math
 import statistics
 import warnings
+from functools import partial
 
 import numpy as np
 
 import markovbn as mb
-from benchmarks.harness import publish, table
+from benchmarks.harness import models, publish, table
 from benchmarks.resuming import kept_rows, processor_clock
 from benchmarks.sampling import known, load
+from markovbn._runtime.limits import if_in_reach
 from markovbn._runtime.strategies import forcing
 from markovbn.ensembles import loop, nk_network
 
@@ -23,6 +25,8 @@ SECONDS = 1.0
 RUNS = 250
 # The answers are exact to about this.
 SLACK = 1e-8
+# The exact result of each case, which is kept with it.
+SOLVED = {}
 MEASURES = ("entropy", "total_variation", "sigma")
 VOTES = " | ".join(f"v{i} & v{j} & v{k}" for i, j, k in itertools.combinations(range(5), 3))
 
@@ -41,6 +45,26 @@ def small(levels, least_inputs=0):
     for net, options, row in published("noise", [0.01], least_inputs):
         if int(row["nodes"]) <= 16:
             yield from ((net, {**options, "q": q}, None) for q in levels)
+
+
+def asynchronous(least_inputs=0):
+    """Published models of 11 to 16 nodes that have several attractors in some condition."""
+    for model in models(11, 16):
+        net = load({"model": model})
+        found = mb.basins(net, update="asynchronous")
+        if found.n_attractors > 2 ** len(net.inputs) >= 2**least_inputs:
+            for q, convention in ((0.01, "after"), (0.01, "instead"), (1e-5, "after")):
+                yield net, {"q": q, "convention": convention, "update": "asynchronous"}, None
+
+
+def large_asynchronous():
+    """Published models of 17 to 130 nodes whose reduction gives a ν that differs from w."""
+    for model in models(17, 130):
+        net, options = load({"model": model}), {"q": 0.01, "update": "asynchronous"}
+        basins = if_in_reach(partial(mb.basins, net, update="asynchronous", _transients=False), 2)
+        exact = basins and if_in_reach(partial(mb.stationary, net, basins=basins, **options), 4)
+        if exact and exact.total_variation > 1e-6:
+            yield net, options, {name: getattr(exact, name) for name in MEASURES[:2]}
 
 
 def random_cases(count):
@@ -118,7 +142,9 @@ def narrow_starts():
 def outcome(case, seed, sampled_w=False, strategy=None, steps=None):
     """Whether each interval holds (for ν and the activities, the share that do), and widths."""
     net, options, row = case
-    exact = mb.stationary(net, **options) if row is None else None
+    if row is None and id(case) not in SOLVED:
+        SOLVED[id(case)] = case, mb.stationary(net, **options)
+    exact = SOLVED[id(case)][1] if row is None else None
     noiseless = {key: options[key] for key in ("update", "rates", "start") if key in options}
     how = {"method": "sample", "samples": 1024, "seed": seed} if sampled_w else {}
     limits = {"steps": steps} if steps else {"time_limit": SECONDS}
@@ -173,6 +199,12 @@ GROUPS = {
         {"sampled_w": True},
     ),
     "Asynchronous or probabilistic, 8 nodes": (lambda: random_cases(48), {}),
+    "Asynchronous, 11 to 16 nodes": (asynchronous, {}),
+    "The same, w and conditions sampled, asynchronous": (
+        lambda: asynchronous(1),
+        {"strategy": "drawn conditions", "sampled_w": True},
+    ),
+    "Asynchronous, 17 nodes or more, w sampled too": (large_asynchronous, {"sampled_w": True}),
     "ν = w, uniform shares or one attractor": (degenerate, {"sampled_w": True}),
     "Slow rates, slow latches, nodes that never flip": (slow_nodes, {}),
     "Asynchronous, from a start that reaches few attractors": (

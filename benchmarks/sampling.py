@@ -1,11 +1,14 @@
 """How often the 95% intervals of sampled results hold the exact value."""
 
 import csv
+import math
 import statistics
 import warnings
+from functools import partial
 
 import markovbn as mb
-from benchmarks.harness import CORPUS, model_path, publish, table
+from benchmarks.harness import CORPUS, model_path, models, publish, table
+from markovbn._runtime.limits import if_in_reach
 
 
 def known(*names):
@@ -37,6 +40,29 @@ def weights(names, seeds, **options):
         for seed in range(seeds):
             seeded = {"seed": 1000 * int(row["model"]) + seed, **options}
             yield mb.basins(net, method="sample", **seeded), float(row["entropy"])
+
+
+def solved(update, least_nodes, least_inputs=0):
+    """The published models whose exact entropy takes a second or two, with that entropy."""
+    for model in models(least_nodes, 130):
+        if len((net := load({"model": model})).inputs) >= least_inputs:
+            solve = partial(mb.basins, net, update=update, _transients=False)
+            if (exact := if_in_reach(solve, 2)) is not None:
+                yield model, net, exact.entropy
+
+
+def of_solved(cases, seeds, **options):
+    for model, net, exact in cases:
+        for seed in range(1000 * int(model), 1000 * int(model) + seeds):
+            yield mb.basins(net, method="sample", seed=seed, **options), exact
+
+
+def crowded_settings(seeds):
+    """One setting in 256 has 2^12 attractors, and the others have one."""
+    gate = " & ".join(f"u{i}" for i in range(8))
+    lines = [f"a{i}, a{i} & {gate}" for i in range(12)] + [f"v{i}, v{i}" for i in range(12)]
+    net, exact = mb.parse("\n".join(lines)), (20 + 12 / 256) * math.log(2)
+    return ((mb.basins(net, method="sample", samples=1 << 18, seed=s), exact) for s in range(seeds))
 
 
 def others(seeds):
@@ -73,9 +99,10 @@ def built_to_break():
     truths = {f"c{i}": 0.75 for i in (0, 10, 20, 30)}
     title = "Each activity along a chain in an attractor too large to list"
     yield hard_activities(title, mb.parse("\n".join(chain)), {"samples": 16_384}, truths, 60)
-    options = {"rates": {"F": 1e12}, "start": {"S": 0.6, "A": 0}, "samples": 64}
+    options = {"rates": {"F": 1e12}, "start": {"S": 0.6, "A": 0, "B": 0}, "samples": 64}
     title = "An activity that unsettled trajectories decide"
-    yield hard_activities(title, mb.parse("S, S\nA, S\nF, 0"), options, {"A": 0.6}, 250)
+    race = mb.parse("S, S\nA, S & !B\nB, S & !A\nF, !F & S\nC, A | B")
+    yield hard_activities(title, race, options, {"C": 0.6}, 250)
 
 
 def few_settings(seeds):
@@ -87,14 +114,24 @@ def few_settings(seeds):
 
 def main():
     synchronous = "synchronous", "large"
+    many_inputs = list(solved("synchronous", 33, least_inputs=15))
+    large, update = list(solved("asynchronous", 17)), {"update": "asynchronous"}
     rows = [
         line("h(w), synchronous, 1,000 samples", weights(synchronous, 3, samples=1000)),
         line("h(w), synchronous, 20,000 samples", weights(synchronous, 3, samples=20_000)),
         line("h(w), synchronous, default", weights(synchronous, 2)),
+        line("h(w), 15 or more inputs, 50,000 samples", of_solved(many_inputs, 15, samples=50_000)),
+        line("h(w), 15 or more inputs, default", of_solved(many_inputs, 6)),
         line(
             "h(w), asynchronous, 2,000 samples",
             weights(["asynchronous"], 10, samples=2000, update="asynchronous"),
         ),
+        line(
+            "h(w), asynchronous, 17 to 130 nodes, 20,000 samples",
+            of_solved(large, 5, samples=20_000, **update),
+        ),
+        line("h(w), asynchronous, 17 to 130 nodes, default", of_solved(large, 3, **update)),
+        line("h(w), where rare settings have 4,096 attractors", crowded_settings(200)),
         line("h(w), where rare settings of the inputs differ, 256 samples", few_settings(250)),
         *others(3),
         *built_to_break(),
@@ -105,9 +142,11 @@ def main():
         f"""## Sampled w
 
 `python -m benchmarks.sampling`. `method="sample"` on every published model whose entropy is in the
-reference answers, with a new seed for each run. Errors and widths are in nats. The rows of the
-mean transient and of each activity are of the models of up to 22 nodes, and leave out activities of
-0 and 1. The rows that describe a construction are of networks built to break the intervals.
+reference answers, with a new seed for each run. The rows that give a number of inputs or of nodes
+are of the models that `basins` solves exactly in two seconds. Errors and widths are in nats. The
+rows of the mean transient and of each activity are of the models of up to 22 nodes, and leave out
+activities of 0 and 1. The rows that describe a construction are of networks built to break the
+intervals.
 
 {table(header, rows)}
 """,

@@ -78,7 +78,7 @@ class TooLargeError(MarkovBNError, MemoryError):
     """Work that does not fit in the memory or the time allowed."""
 
     def __new__(cls, *args: object, **_: object) -> Self:
-        # dask unpickles an error by calling `__new__`, and that of `MemoryError` refuses this class.
+        # dask unpickles an error through `__new__`, and that of `MemoryError` refuses this class.
         return Exception.__new__(cls, *args)
 
 

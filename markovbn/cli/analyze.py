@@ -17,11 +17,11 @@ import click
 import numpy as np
 
 import markovbn as mb
+from markovbn._runtime import clock
 from markovbn._runtime.limits import (
     DEFAULT_SECONDS,
     advising,
     if_in_reach,
-    seconds_left,
     time_budget,
 )
 from markovbn.attractors.methods import METHODS
@@ -42,7 +42,9 @@ _NU_METHODS = ("elimination", "iteration", "eigs")
 _DRAWING_SECONDS = 2.0
 # Without a time limit: the seconds for the whole command, which leave some of its minute for
 # starting and printing; the share of them for w, if ν follows; and the share that ν leaves over.
-_DEFAULT_SECONDS, _WEIGHTS_SHARE, _DETAILS_SHARE = DEFAULT_SECONDS - 5, 0.45, 0.15
+_SECONDS, _WEIGHTS_SHARE, _DETAILS_SHARE = DEFAULT_SECONDS - 5, 0.45, 0.15
+# A step gets this long, even if those before it have overrun the minute.
+_LEAST_SECONDS = 2.0
 _OWN_OPTIONS = (
     option("--limit", None, "Find ν in the limit q → 0, in place of --q."),
     options.repeatable(
@@ -70,13 +72,12 @@ def analyze(given: Options) -> None:
     Results are exact where the time and the memory allow. Otherwise they are estimated by
     sampling, and the first line says so.
     """
+    net = options.open_model(given)
     _choose_methods(given)
-    with time_budget(_DEFAULT_SECONDS if given.in_a_minute else None):
-        net = options.open_model(given)
-        _check(net, given)
-        with collecting_warnings() as warned:
-            report = Report(net, given, *_solve(net, given))
-            _add_details(report)
+    _check(net, given)
+    with collecting_warnings() as warned:
+        report = Report(net, given, *_solve(net, given))
+        _add_details(report)
     report.notes = [in_flags(note) for note in dict.fromkeys(report.notes + warned)]
     if given.json:
         write_json(json_head(report), "attractors", json_entries(report))
@@ -96,9 +97,15 @@ def _choose_methods(given: Options) -> None:
     given.fallback = given.method == given.nu_method == "auto" and not (given.exact or given.limit)
     given.may_sample = given.fallback or given.method == "sample"
     is_sized = given.samples is not None or given.steps is not None
-    given.in_a_minute = given.time_limit is None and given.may_sample and not is_sized
+    in_a_minute = given.time_limit is None and given.may_sample and not is_sized
+    given.until = clock.now() + _SECONDS if in_a_minute else math.inf
     if given.time_limit is None and not given.may_sample:
         given.time_limit = math.inf  # With nothing to fall back on, a default would only lose work.
+
+
+def _share_of_the_rest(given: Options, share: float) -> float:
+    """The seconds for a step, out of what is left of the minute. Infinite if there is no such."""
+    return max(_LEAST_SECONDS, share * (given.until - clock.now()))
 
 
 def _check(net: AnyNetwork, given: Options) -> None:
@@ -129,14 +136,14 @@ def _solve(net: AnyNetwork, given: Options) -> tuple[mb.Basins, mb.Stationary | 
         limit = mb.stationary_limit(net, scale=scale, convention=given.convention, **shared)
         return limit.basins, limit
     if given.q is None:
-        with time_budget((1 - _DETAILS_SHARE) * seconds_left()):
+        with time_budget(_share_of_the_rest(given, 1 - _DETAILS_SHARE)):
             return basins(), None
     # Without a limit w could take for ever, and `stationary` alone refuses a hopeless ν at once.
     if given.method != "auto" or given.may_sample or given.time_limit < math.inf:
-        with time_budget(_WEIGHTS_SHARE * seconds_left()):
+        with time_budget(_share_of_the_rest(given, _WEIGHTS_SHARE)):
             shared["basins"] = basins()
     sampling |= {"method": given.nu_method, "steps": given.steps if given.may_sample else None}
-    with time_budget((1 - _DETAILS_SHARE) * seconds_left()):
+    with time_budget(_share_of_the_rest(given, 1 - _DETAILS_SHARE)):
         long_run = mb.stationary(net, given.q, convention=given.convention, **shared, **sampling)
     return long_run.basins, long_run
 
@@ -149,14 +156,11 @@ def _add_details(report: Report) -> None:
     @contextmanager
     def optional(what: str) -> Iterator[None]:
         try:
-            with time_budget(seconds):
+            with time_budget(min(seconds, _share_of_the_rest(given, 1))):
                 yield
         except OUT_OF_REACH as error:
             report.notes.append(f"{what} not known, because {error.cause}.")
 
-    with optional("The sensitivity is"):
-        report.sensitivity = mb.sensitivity(net)
-        report.sensitivity_by_bias = mb.sensitivity(net, method="bias")
     if given.json or given.csv:
         unknown = np.broadcast_to(math.nan, found.attractors.offsets[-1])
         report.attractors = replace(found.attractors, time_shares=unknown)
@@ -166,12 +170,17 @@ def _add_details(report: Report) -> None:
     if given.json or given.csv or given.watch or report.long_run is not None:
         with optional("The activities are"):
             report.activity, report.activity_intervals = result.activity, result.activity_intervals
+    with optional("The sensitivity is"):
+        report.sensitivity = mb.sensitivity(net)
+        report.sensitivity_by_bias = mb.sensitivity(net, method="bias")
     if found.exact and found.n_attractors > len(found.attractors) + len(found.trap_spaces):
         scheme = given.named("update", "rates", "seed")
         draw = partial(count_in_drawn_conditions, net, report.start.certain, **scheme)
-        report.drawn = if_in_reach(draw, min(_DRAWING_SECONDS, seconds)) or {}
+        report.drawn = (
+            if_in_reach(draw, min(_DRAWING_SECONDS, seconds, given.until - clock.now())) or {}
+        )
     if given.watch:
-        share = min(seconds, DEFAULT_SECONDS, max(1.0, seconds_left())) / 3
+        share = min(seconds, DEFAULT_SECONDS, _share_of_the_rest(given, 1)) / 3
         table = mb.phenotypes(result, given.watch, time_limit=share, seed=given.seed)
         report.phenotypes = table.reset_index().to_dict("records")
         report.watched = list(table.index.names)

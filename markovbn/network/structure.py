@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from markovbn._runtime.checks import check_choice, unknown_node
+from markovbn._runtime.limits import current_deadline
 from markovbn.errors import InputError
 from markovbn.network.influence import bias, drop_ignored, essential, influences, signs
 from markovbn.network.network import AnyNetwork, Network, check_network, choices_of, numbered_nodes
@@ -117,6 +118,8 @@ def _by_node(net: AnyNetwork, method: SensitivityMethod) -> list[float]:
     """Each node's sensitivity: that of its rules, weighted by their probabilities."""
 
     def of_rule(rule: Rule) -> float:
+        if not rule.has_cheap_table:
+            current_deadline().require(task="analysing the widest rules")
         if method == "exact":
             return math.fsum(influences(rule))
         return 2 * len(essential(rule)) * bias(rule) * (1 - bias(rule))

@@ -89,10 +89,8 @@ class Sample:
             if self.wanted < self.asked:
                 self._use_levels(self.asked - self.wanted)
         elif len(self.design.inputs) > _FEW_INPUTS:
-            if (
-                not (self._draws_all and is_narrow([entropy], budget.work))
-                and self.design.max_entropy
-            ):
+            is_done = self._draws_all and is_narrow([entropy], budget.work)
+            if self.design.max_entropy and not is_done:
                 self._use_levels(math.inf)
         else:
             while not is_narrow([entropy], budget.work) and self._is_worth_growing(budget):
@@ -182,7 +180,7 @@ class Sample:
         self.tally = Tally(self.design, np.arange(self.count) % len(self._settings), labels)
 
     def _is_worth_growing(self, budget: Budget) -> bool:
-        """Whether a larger sample is within the limits, and the unsettled share leaves it room."""
+        """Whether a larger sample is within the limits, and can narrow the interval."""
         floor = unsure_entropy(self.tally.unsettled, self.design.max_entropy)
         is_hopeless = floor > max(2 * ADEQUATE, self.tally.entropy().half_width)
         has_memory = fits_in_memory(2 * self._bytes_for(self.count))

@@ -39,9 +39,9 @@ from markovbn.network.states import ints_to_rows, keys_of, look_up
 _WINDOWS = (2, *(2**power for power in range(1, 17)))
 # A window may update so many nodes for each of the starts, settled or not.
 _MOST_UPDATES = 1 << 16
-# A window of at least so many sweeps in which none settles is the last, once the rarest rule has
-# expected so many uses.
-_LONG_WINDOW, _ENOUGH_USES = 128, 256
+# A window in which none settles is the last, once the rarest rule has expected so many uses. But it
+# must have had so many sweeps; and over all its trajectories, so many for each start and so many.
+_ENOUGH_USES, _LONG_WINDOW, _SWEEPS_A_START, _SWEEPS_IN_ALL = 256, 128, 16, 4096
 # Ternary simulation gets so many rounds for each sweep of the last window, and at most so many.
 _ROUNDS_A_SWEEP, _MOST_ROUNDS = 8, 2048
 # Searches and decision diagrams cost far more, so they wait for windows of so many sweeps.
@@ -97,6 +97,7 @@ class RandomSettler:
     def settle(self, starts: Rows, until: float = math.inf, timed: bool = True) -> Ends:
         ends, states, elapsed = Ends.unknown(starts), starts.copy(), np.zeros(len(starts))
         pending, n = np.arange(len(starts)), self.walker.n
+        dear = max(_SWEEPS_A_START * len(starts), _SWEEPS_IN_ALL)
         with suppress(Exhausted):
             for sweeps in _WINDOWS:
                 if not 0 < len(pending) * sweeps * n <= _MOST_UPDATES * len(starts):
@@ -113,7 +114,8 @@ class RandomSettler:
                 timed = timed and bool(np.isin(ends.lengths[pending], (UNSETTLED, 1)).all())
                 pending = pending if timed else pending[ends.lengths[pending] == UNSETTLED]
                 is_stuck = len(pending) == before and elapsed[pending].min() > self._long_enough
-                if (is_stuck and sweeps >= _LONG_WINDOW) or clock.now() > until:
+                is_dear = sweeps >= _LONG_WINDOW and sweeps * before >= dear
+                if (is_stuck and is_dear) or clock.now() > until:
                     break
         return ends
 

@@ -43,7 +43,7 @@ from markovbn.network.states import indices_of
 _EFFORT = 1 << 25
 # With more nodes, the transient times can take far longer than the limit, which does not use them.
 # The first number is for a deterministic network, and the second for a random one.
-_TIMED = 28, 18
+_TIMED = 28, 20
 _ADVICE = "Raise time_limit or memory_limit, fix some nodes, or use stationary at a small q."
 
 

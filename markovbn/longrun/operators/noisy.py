@@ -23,6 +23,8 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
+from markovbn._runtime import clock
+from markovbn._runtime.limits import require_time
 from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Mask
@@ -40,6 +42,8 @@ if TYPE_CHECKING:
 LEAST_BYTES, LEAST_NANOSECONDS = 264, 300
 # The entries of K that are held at once for the dense matrix: 8 MB.
 _TABLE_ENTRIES = 1 << 20
+# The products that a solve takes in the median (docs/benchmarks.md), and those that show its pace.
+_USUAL_PRODUCTS, _PRODUCTS_TO_JUDGE = 60, 4
 # With fewer nodes, full vectors are taken to be as quick as the censored chain. A round number.
 _LEAST_CENSORED_NODES = 17
 # The relative error allowed in an entry of R: about a hundred roundings.
@@ -154,8 +158,12 @@ class NoisyChain(ABC):
     @contextmanager
     def counting(self) -> Iterator[Callable[[Product], Product]]:
         """Yield a decorator for a product, which counts it, shows it and checks the deadline."""
+        began, before = clock.now(), self.products
 
         def count(product: Product, vector: Floats) -> Floats:
+            if (done := self.products - before) >= _PRODUCTS_TO_JUDGE:
+                needed = (clock.now() - began) / done * (_USUAL_PRODUCTS - self.products)
+                require_time(0, max(0.0, needed), "solving the chain")
             self.products += 1
             advance(1)
             return product(vector)

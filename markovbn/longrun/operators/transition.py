@@ -32,9 +32,9 @@ ADVICE = 'Fix some nodes, or estimate ν with stationary(..., method="sample").'
 # The least bytes, and nanoseconds on a fast machine, for each of all states. A map holds the
 # successors, their ranks and the sets of the image. The other three are round guesses from below.
 _MAP_COST, _GRAPH_COST = (10, 5), (300, 2000)
-# The usual nanoseconds for each state of a map and of a graph, in the slower of the published
-# models in docs/benchmarks.md.
-_USUAL_NANOSECONDS = 250, 15_000
+# The nanoseconds in the quicker of the published models in docs/benchmarks.md. Slower ones show
+# their pace in their first products.
+_USUAL_NANOSECONDS = 40, 8000
 # The states whose transitions are sorted at once. A round number; results do not depend on it.
 _CHUNK = 1 << 20
 # A plain sum of this many terms loses about 16 roundings as a rule, which is accurate enough.

@@ -37,8 +37,8 @@ from markovbn.network.states import ints_to_rows, keys_of, look_up
 # All of these are round numbers. They decide only how much is unsettled or unlisted, and how soon.
 # A random trajectory is examined after each of these windows, which count sweeps.
 _WINDOWS = (2, *(2**power for power in range(1, 17)))
-# A window may update so many nodes for each of the starts, settled or not.
-_MOST_UPDATES = 1 << 16
+# For each of the starts, settled or not, a window may have so many sweeps or else so many updates.
+_MOST_SWEEPS, _MOST_UPDATES = 512, 1 << 16
 # A window in which none settles is the last, once the rarest rule has expected so many uses. But it
 # must have had so many sweeps; and over all its trajectories, so many for each start and so many.
 _ENOUGH_USES, _LONG_WINDOW, _SWEEPS_A_START, _SWEEPS_IN_ALL = 256, 128, 16, 4096
@@ -96,11 +96,12 @@ class RandomSettler:
 
     def settle(self, starts: Rows, until: float = math.inf, timed: bool = True) -> Ends:
         ends, states, elapsed = Ends.unknown(starts), starts.copy(), np.zeros(len(starts))
-        pending, n = np.arange(len(starts)), self.walker.n
+        pending = np.arange(len(starts))
+        most = len(starts) * max(_MOST_SWEEPS, _MOST_UPDATES // self.walker.n)
         dear = max(_SWEEPS_A_START * len(starts), _SWEEPS_IN_ALL)
         with suppress(Exhausted):
             for sweeps in _WINDOWS:
-                if not 0 < len(pending) * sweeps * n <= _MOST_UPDATES * len(starts):
+                if not 0 < len(pending) * sweeps <= most:
                     break
                 before = len(pending)
                 states[pending], resting, steps = self.walker.relax(states[pending], sweeps, until)

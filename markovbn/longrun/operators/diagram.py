@@ -16,7 +16,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from markovbn._runtime.limits import require_memory
+from markovbn._runtime.limits import current_deadline, require_memory
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Mask
 from markovbn.chain.noise import Noise
@@ -124,12 +124,13 @@ def build_diagram(
         return None
     if len(chain.nodes) < threshold(_LEAST_NODES, "diagrams", 0):
         return None
-    bits, tails = _greedy_order(chain, image)
+    deadline, (bits, tails) = current_deadline(), _greedy_order(chain, image)
     # The states in the order in which the first of `bits` is the most significant.
     masks = [1 << bit for bit in reversed(bits)]
     low, high = span(masks[:_LOW_BITS]), span(masks[_LOW_BITS:])
     vertices: Indices = np.empty(chain.size, np.uint32)
     for row, offset in zip(vertices.reshape(len(high), -1), high, strict=True):
+        deadline.require(task="T's decision diagram")
         states = low | offset
         row[:] = chain.image.ranks(chain.successors.take(states))
         if stop is not None:
@@ -137,6 +138,7 @@ def build_diagram(
     children: list[Indices] = []
     allowed = _MOST_ENTRIES * chain.size
     for tail in reversed(tails[:-1]):
+        deadline.require(task="T's decision diagram")
         pairs, vertices = _merge_pairs(vertices)
         children.insert(0, pairs)
         allowed -= len(pairs) * len(tail)

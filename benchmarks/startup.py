@@ -39,8 +39,8 @@ def first_and_later(*arguments):
         return seconds(command, folder, 1), seconds(command, folder)
 
 
-def row(n, *options):
-    model = next(iter(models(n, n)))
+def row(n, *options, model=None):
+    model = model or next(iter(models(n, n)))
     path = str(model_path(model).resolve())
     first, later = first_and_later(path, *options)
     cells = [" ".join([model, *options]), n, f"{first:.2f}", f"{later:.2f}"]
@@ -53,7 +53,7 @@ def row(n, *options):
 def main():
     rows = [row(10), row(22)]
     if "--quick" not in sys.argv:
-        rows += [row(10, "--q", "0.01"), row(42)]
+        rows += [row(10, "--q", "0.01"), row(42), row(45, "--q", "0.01", model="205")]
     ours, scipy = (
         seconds([sys.executable, "-c", f"import {m}"]) for m in ("markovbn", "scipy.sparse")
     )

@@ -98,9 +98,11 @@ def basins(
         In bytes; by default, the memory that is free.
     fallback : bool
         Whether to sample if the exact result is out of reach. The result's `exact` is then False,
-        and its first note gives the cause. The default time limit becomes a minute.
+        and its first note gives the cause. The default time limit becomes a minute, and exact work
+        that is unlikely to succeed within it gives way after some seconds.
     samples : int, optional
-        The number of trajectories of an estimate. By default, a few seconds' worth.
+        The number of trajectories of an estimate. By default, as many as give the entropy to
+        within 0.01.
     seed : int or numpy.random.Generator, optional
         The seed of an estimate.
 

@@ -113,12 +113,12 @@ class Basins(ResultWithActivities):
     samples : int
         The number of trajectories behind an estimate.
     unseen : float
-        The estimated weight of the attractors that no trajectory reached.
+        The estimated weight of the attractors that the trajectories behind `weights` missed.
     unsettled : float
         The share of trajectories that were not shown to have reached an attractor.
     trap_spaces : tuple of (str, float)
-        Attractors of a random chain that have too many states to list: the pattern of a subspace
-        that is proved to hold just that attractor, and its weight.
+        Attractors of a random chain that are too large or too many to list: the pattern of a
+        subspace that is proved to hold just that attractor, and its weight.
     notes : tuple of str
         What a reader of the numbers must know, in sentences.
     """

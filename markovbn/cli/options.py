@@ -118,7 +118,7 @@ ANALYSIS = (
     option(
         "--time-limit",
         "SECONDS",
-        "The time for w, and again for ν. By default analyze takes a minute in all.",
+        "The time for w, and again for ν. By default a minute, which in analyze is for both.",
         type=click.FloatRange(0.001),
     ),
     option("--memory-limit", "SIZE", "Such as 8GB. By default, what is free.", callback=_bytes),

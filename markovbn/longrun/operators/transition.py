@@ -34,7 +34,7 @@ ADVICE = 'Fix some nodes, or estimate ν with stationary(..., method="sample").'
 _MAP_COST, _GRAPH_COST = (10, 5), (300, 2000)
 # The nanoseconds in the quicker of the published models in docs/benchmarks.md. Slower ones show
 # their pace in their first products.
-_USUAL_NANOSECONDS = 80, 8000
+_USUAL_NANOSECONDS = 125, 8000
 # The states whose transitions are sorted at once. A round number; results do not depend on it.
 _CHUNK = 1 << 20
 # A plain sum of this many terms loses about 16 roundings as a rule, which is accurate enough.

@@ -79,10 +79,11 @@ def test_the_levels_allow_for_unsettled_trajectories():
 
 
 def test_the_weights_of_phenotypes_rest_on_the_first_sample_alone():
-    lines = ["A, A & B", "B, A & B", *(f"a{i}, b{i}\nb{i}, a{i} & u{i % 7}" for i in range(9))]
+    lines = ["A, A & B", "B, A & B", *(f"u{i}, u{i}" for i in range(11))]
     found = sample(lines, samples=1 << 18, seed=0)
-    row = mb.phenotypes(found, ["A"], seed=0).iloc[0]
-    assert row.weight_low <= row.weight <= row.weight_high
+    ends = mb.phenotypes(found, ["A"], seed=0)[["weight_low", "weight_high"]].to_numpy()
+    assert "rest on 65,536 of the trajectories" in " ".join(found.notes)
+    assert np.ptp(ends, axis=1).min() > 3.9 * math.sqrt(0.25 * 0.75 / 65_536)
 
 
 def test_a_knockout_as_pymaboss_writes_it():

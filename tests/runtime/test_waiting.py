@@ -1,11 +1,13 @@
 """No user waits for hopeless exact work, or for a compiler without being told."""
 
+import math
 import os
 import subprocess
 import sys
 import time
 
 import pytest
+from click.testing import CliRunner
 
 import markovbn as mb
 from markovbn._runtime import clock
@@ -19,6 +21,7 @@ from markovbn._runtime.limits import (
 )
 from markovbn.attractors.sampling.method import is_promising
 from markovbn.chain.schemes import make_scheme
+from markovbn.cli import main
 from markovbn.ensembles import loop, nk_network
 from tests.corpus import model_path, needs_corpus
 
@@ -66,8 +69,29 @@ def test_a_chain_that_would_not_be_solved_in_time_is_not_begun():
 
 @needs_corpus
 def test_decision_diagrams_give_way_to_a_narrow_estimate():
-    found = mb.basins(mb.load(model_path("239")), fallback=True, samples=1000, seed=0)
+    found = mb.basins(mb.load(model_path("148")), fallback=True, samples=1000, seed=0)
     assert not found.exact and "far from done" in found.notes[0]
+
+
+def test_w_and_nu_share_the_default_time_but_not_a_given_one(monkeypatch):
+    limits = []
+
+    def recording(function):
+        def call(*args, **options):
+            limits.append((options["time_limit"], seconds_left()))
+            return function(*args, **options)
+
+        return call
+
+    for name in ("basins", "stationary"):
+        monkeypatch.setattr(mb, name, recording(getattr(mb, name)))
+    for flags in ([], ["--time-limit", "100"]):
+        assert (
+            CliRunner().invoke(main, ["analyze", "cell_cycle", "--q", "0.01", *flags]).exit_code
+            == 0
+        )
+    (_, for_w), (_, for_nu), *given = limits
+    assert 20 < for_w < 30 < for_nu < 55 and given == [(100, math.inf)] * 2
 
 
 def test_the_clock_stands_while_it_is_stopped():

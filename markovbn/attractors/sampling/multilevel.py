@@ -49,16 +49,16 @@ _Z = 1.96
 # - "likely", "largest": what the attractors that were not seen may add to it.
 # - "unsettled": the share of the draws whose attractors are not known.
 # - "weight": the weight itself.
-# - "doubt": `Survey.doubt` when the condition was chosen. It has no weight.
+# - "variance_share": `Survey.variance_share` when the condition was chosen. It has no weight.
 Level: TypeAlias = dict[str, Floats]
 
 
 class Chosen(NamedTuple):
-    """Conditions for a level, the weights that undo their odds, and the `doubt` of their source."""
+    """Conditions for a level, the weights that undo their odds, and `Survey.variance_share`."""
 
     conditions: Rows
     weights: Floats
-    doubt: float
+    variance_share: float
 
 
 class Survey:
@@ -84,7 +84,8 @@ class Survey:
         if self._turns is None:
             conditions = design.random_conditions(count, self._labels.rng)
         else:
-            conditions = design.numbered(self._turns.take(range(done, done + count), mode="wrap"))
+            turns = np.arange(done, done + count) % len(self._turns)
+            conditions = design.numbered(self._turns[turns])
         keys, lost = self._labels.from_starts(conditions, FEWEST)
         self.conditions = np.concatenate([self.conditions, conditions])
         self.entropies = np.append(self.entropies, counted_entropies(keys))
@@ -107,8 +108,8 @@ class Survey:
         return float(means.mean()), allowing_for_rare(float(half), math.log(2), count)
 
     @property
-    def doubt(self) -> float:
-        """How much of the variance between conditions a mean over the surveyed ones has."""
+    def variance_share(self) -> float:
+        """The variance of a mean over the surveyed conditions, as a share of that between them."""
         has_all = self._turns is not None and len(self.entropies) >= len(self._turns)
         return 0.0 if has_all else 1 / len(self.entropies)
 
@@ -120,7 +121,7 @@ class Survey:
     def choose(self, count: int, odds: Floats) -> Chosen:
         """So many of the conditions, by their `odds`."""
         chosen = self._labels.rng.choice(len(odds), count, p=odds / odds.sum())
-        return Chosen(self.conditions[chosen], odds.mean() / odds[chosen], self.doubt)
+        return Chosen(self.conditions[chosen], odds.mean() / odds[chosen], self.variance_share)
 
 
 class Multilevel:
@@ -183,9 +184,8 @@ class Multilevel:
     def unsettled(self) -> float:
         """The share of the draws whose attractors are not known, at its upper end."""
         of_levels = (level["unsettled"].mean() for level in self._levels)
-        return float(
-            max(self._survey.unsettled.mean() + margin(self._survey.unsettled), *of_levels)
-        )
+        of_survey = self._survey.unsettled.mean() + margin(self._survey.unsettled)
+        return float(max(of_survey, *of_levels))
 
     def _narrowest(self) -> Measured:
         """A level that is new has a wide interval, so the sum stops where it is narrowest."""
@@ -207,9 +207,11 @@ class Multilevel:
         bias = float(self._levels[top]["largest"].mean()) + self._bias_margin(top)
         # The levels choose among the surveyed conditions, so they share the survey's error.
         shared = sum(
-            spread_of(level, "entropy") for level in self._levels[: top + 1] if level["doubt"].any()
+            spread_of(level, "entropy")
+            for level in self._levels[: top + 1]
+            if level["variance_share"].any()
         )
-        of_survey = self._survey.mean()[1] + _Z * shared * math.sqrt(self._survey.doubt)
+        of_survey = self._survey.mean()[1] + _Z * shared * math.sqrt(self._survey.variance_share)
         return bias, [*map(self._entropy_margin, range(top + 1)), of_survey]
 
     def _bias_margin(self, top: int) -> float:
@@ -221,9 +223,8 @@ class Multilevel:
     def _to_survey_first(self) -> int:
         """How many more conditions to survey before any level. They may take a third of all."""
         count, half = len(self._survey.entropies), self._survey.mean()[1]
-        if (count >= _ENOUGH_SURVEYED and half <= ADEQUATE) or 3 * self._works[
-            -1
-        ] > self._budget.left:
+        is_enough = count >= _ENOUGH_SURVEYED and half <= ADEQUATE
+        if is_enough or 3 * self._works[-1] > self._budget.left:
             return 0
         draws = min(self.draws, _REVIEW_DRAWS, self._allowed / 3 - self.draws)
         return max(0, int(draws) // FEWEST)
@@ -248,13 +249,13 @@ class Multilevel:
         if level < 0:
             self._survey.extend(count)
         else:
-            conditions, weights, doubt = self._choose(level, count)
+            conditions, weights, variance_share = self._choose(level, count)
             size = max(1, BATCH // self._draws_at(level))
             parts = [
                 self._measure(level, conditions[block]) for block in blocks(len(weights), size)
             ]
             more = {name: np.hstack([part[name] for part in parts]) * weights for name in parts[0]}
-            more |= {"weight": weights, "doubt": np.full(len(weights), doubt)}
+            more |= {"weight": weights, "variance_share": np.full(len(weights), variance_share)}
             if level == len(self._levels):
                 self._levels.append(more)
                 self._works.insert(level, 0.0)
@@ -298,7 +299,7 @@ def margin_of(level: Level, name: str) -> float:
 
     It has two parts: the level's conditions stand for the surveyed ones, and those for all.
     """
-    of_survey = _Z * spread_of(level, name) * math.sqrt(level["doubt"].mean())
+    of_survey = _Z * spread_of(level, name) * math.sqrt(level["variance_share"].mean())
     return math.hypot(margin(level[name]), of_survey)
 
 

@@ -67,7 +67,7 @@ class KnownSurvey(Survey):
         return float(self.entropies.mean()), 0.0
 
     @property
-    def doubt(self) -> float:
+    def variance_share(self) -> float:
         return 0.0
 
 

@@ -1,7 +1,8 @@
 """`markovbn analyze MODEL --q 0.01` on the published models above 32 nodes: the wait and the width.
 
 This takes about an hour and a quarter. With ``--keep FILE``, each run's outcome is appended to that
-file as it comes, and a later run takes up where the last one stopped.
+file as it comes, and a later run takes up where the last one stopped. ``--every N`` takes one
+model in N.
 """
 
 import math
@@ -13,16 +14,16 @@ import sys
 import time
 
 from benchmarks.harness import model_path, models, package_at, publish, table
-from benchmarks.resuming import kept_rows
+from benchmarks.resuming import kept_rows, option
 
-RELEASE, EVERY = "a6fd04b", 14
+RELEASE, BESIDE = "a6fd04b", 7
 UPDATES = ("synchronous", "asynchronous")
 TITLES = ("Basin entropy h(w)", "Entropy h(ν)", "Total variation")
 NARROW, MEMORY, MOST_SECONDS = 0.01, 16e9, 240
 
 
 def run(model, update, commit=None):
-    """The seconds from the shell to the answer, and each figure with the ends of its interval."""
+    """The seconds from the shell to the answer, and the ends of each figure's interval."""
     folder = package_at(commit)
     options = [str(model_path(model).resolve()), "--q", "0.01", "--update", update]
     capped = ["prlimit", f"--data={MEMORY:.0f}", "timeout", "-s", "KILL", str(MOST_SECONDS)]
@@ -31,15 +32,16 @@ def run(model, update, commit=None):
     output = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True).stdout
     row = {"seconds": time.perf_counter() - began}
     for title in TITLES:
-        if found := re.search(rf"^{re.escape(title)} +(\S+)(?: \[(\S+), (\S+)\])?", output, re.M):
-            value = math.nan if found[1] == "unknown" else float(found[1])
-            row[title] = [value, *(float(end or value) for end in found.groups()[1:])]
+        if found := re.search(rf"^{re.escape(title)} +(.*)", output, re.MULTILINE):
+            # The text is a number, a number with its interval, or the interval alone.
+            numbers = [float(each) for each in re.findall(r"\d[\d.]*(?:e[-+]\d+)?", found[1])]
+            row[title] = numbers[-2:] if len(numbers) > 1 else numbers * 2 or [0, math.inf]
     return row
 
 
 def half_width(row):
     """That of the widest of the three intervals; infinite if the command gave no answer."""
-    widths = [(row[title][2] - row[title][1]) / 2 for title in TITLES if title in row]
+    widths = [(row[title][1] - row[title][0]) / 2 for title in TITLES if title in row]
     return max(widths) if len(widths) == len(TITLES) and math.isfinite(sum(widths)) else math.inf
 
 
@@ -58,13 +60,18 @@ def main():
         if (key := f"{model} {update} {commit}") not in done:
             if (update, commit) not in warm:  # These compile the kernels.
                 warm.add((update, commit))
-                for each in ("205", "082")[: 1 if commit else 2]:
+                for each in ("043",) if commit else ("043", "050"):
                     run(each, update, commit)
             keep(key, run(model, update, commit))
             print(key, f"{done[key]['seconds']:.1f} s ± {half_width(done[key]):.4f}", flush=True)
         return done[key]
 
-    large, some = list(models(33)), list(models(33, 212))[EVERY // 2 :: EVERY]
+    every = int(option("every", 1))
+    large = list(models(33))[::every]
+    some = [model for model in large if model in models(33, 212)]
+    some = some[len(some) // BESIDE // 2 :: len(some) // BESIDE][:BESIDE]
+    which = "every published model" if every == 1 else f"one in {every} of the published models"
+    flag = f" --every {every}" * (every > 1)
     rows = [line([update], [outcome(model, update) for model in large]) for update in UPDATES]
     beside = [
         line([update, commit or "this version"], [outcome(m, update, commit) for m in some])
@@ -81,16 +88,16 @@ def main():
         "analyze",
         f"""## The default command on large models
 
-`python -m benchmarks.analyze`. `markovbn analyze MODEL --q 0.01` on every published model above 32
-nodes, from the shell to the answer, with compiled kernels. A model counts by the widest of the 95%
-intervals of h(w), h(ν) and the total variation.
+`python -m benchmarks.analyze{flag}`. `markovbn analyze MODEL --q 0.01` on
+{which} above 32 nodes, from the shell to the answer, with compiled kernels.
+A model counts by the widest of the 95% intervals of h(w), h(ν) and the total variation.
 
 {table(["Update", *header], rows)}
 
 Wider than ± {NARROW}:
 {wide}
 
-Every {EVERY}th model of 33 to 212 nodes, beside the last release:
+{BESIDE} of them, evenly spread over those of 33 to 212 nodes, beside the last release:
 
 {table(["Update", "Version", *header], beside)}
 """,

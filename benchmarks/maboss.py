@@ -14,7 +14,7 @@ import markovbn as mb
 from benchmarks.harness import CORPUS, in_fresh_process, model_path, models, publish, table
 from benchmarks.resuming import option
 
-SAMPLES, SECONDS = 5000, 300
+SAMPLES, SECONDS = 5000, 15
 SETTINGS = (
     f"sample_count = {SAMPLES}; max_time = 50; time_tick = 1; thread_count = 2; "
     "statdist_traj_count = 0; use_physrandgen = 0;"
@@ -68,7 +68,9 @@ def ours(model, kind):
 def compare(model, kind):
     """Our seconds, the ratio of the speeds, and our unsettled share."""
     seconds, unsettled = ours(model, kind)
-    peer = in_fresh_process(theirs, model, kind, timeout=SECONDS)[0]
+    began, peer = time.perf_counter(), in_fresh_process(theirs, model, kind, timeout=SECONDS + 2)[0]
+    assert peer or time.perf_counter() > began + SECONDS, "cmaboss failed"
+    peer = peer or SECONDS
     print(f"{model} {kind}: {seconds:.3f} s, {peer:.3f} s, unsettled {unsettled:.2g}", flush=True)
     return seconds, peer / seconds, unsettled
 
@@ -82,7 +84,7 @@ def row(title, runs):
 
 def main():
     warnings.simplefilter("ignore", mb.MarkovBNWarning)
-    every = int(option("every", 6))
+    every = int(option("every", 8))
     chosen = list(models(33, 212))[every // 2 :: every]
     for model in ("023", chosen[0]):  # These load the kernels.
         ours(model, KINDS[0])
@@ -99,7 +101,8 @@ published one of 33 to 212 nodes, and two of MaBoSS's own. MaBoSS stops at `max_
 reports three nodes. markovbn goes on until each trajectory is proved to be in an attractor, and
 lists those. The knockout is of a random node, with the rates 0 and 1E308 as pyMaBoSS writes them.
 The spread rates are drawn from 0.01 to 100, one up and one down for each node. The last column
-counts the models in which every trajectory settled.
+counts the models in which every trajectory settled. MaBoSS is stopped after {SECONDS} s, which then
+counts as its time.
 
 {table(header, rows)}
 """,

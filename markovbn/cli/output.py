@@ -111,8 +111,9 @@ def figure(
             return f"{value:,}"
         return "unknown" if math.isnan(value) else f"{value:.6g}"
     low, high = interval
-    # Enough digits that the ends differ, where they do.
-    digits = next((d for d in (4, 5, 6) if f"{low:.{d}g}" != f"{high:.{d}g}"), 6)
+    # Enough digits that the ends differ, where they do; and three decimals for a narrow entropy.
+    least = 4 + (high - low < 0.1) * ((high >= 10) + (high >= 100))
+    digits = next((d for d in range(least, 7) if f"{low:.{d}g}" != f"{high:.{d}g}"), 6)
     if math.isnan(value) or high - low > vague:
         return f"between {low:.{digits}g} and {high:.{digits}g}"
     return f"{value:.{digits}g} [{low:.{digits}g}, {high:.{digits}g}]"

@@ -89,8 +89,8 @@ def main():
         f"""## The default command on large models
 
 `python -m benchmarks.analyze{flag}`. `markovbn analyze MODEL --q 0.01` on
-{which} above 32 nodes, from the shell to the answer, with compiled kernels.
-A model counts by the widest of the 95% intervals of h(w), h(ν) and the total variation.
+{which} above 32 nodes, from the shell to the answer, with compiled
+kernels. A model counts by the widest of the 95% intervals of h(w), h(ν) and the total variation.
 
 {table(["Update", *header], rows)}
 

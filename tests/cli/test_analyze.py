@@ -203,6 +203,7 @@ def test_estimates_have_their_intervals_in_every_form():
 def test_a_number_that_says_nothing_is_left_out():
     assert figure(0.36, (0.0, 0.5)) == "between 0 and 0.5"
     assert figure(math.nan, (0.1, 0.11)) == "between 0.1 and 0.11"
+    assert figure(33.2581, (33.2534, 33.2629), 1) == "33.258 [33.253, 33.263]"
     assert figure(12.3456, (12.3451, 12.3462), 1) == "12.346 [12.345, 12.346]"
 
 

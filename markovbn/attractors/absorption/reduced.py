@@ -30,7 +30,7 @@ from markovbn.attractors.absorption.solver import Absorption, Outcomes, reachabl
 from markovbn.attractors.attractor import Attractors
 from markovbn.attractors.reporting import Activities
 from markovbn.attractors.result import UNDECIDED, UNLISTED, Basins, Workings, not_reached
-from markovbn.attractors.sampling.method import sampled_activities
+from markovbn.attractors.sampling.method import activities_without_noise
 from markovbn.chain.base import Scheme
 from markovbn.chain.plan import Plan, Product
 from markovbn.chain.reachable import Traps
@@ -266,4 +266,4 @@ def _activities_within(
 ) -> Activities:
     """The activities over attractors that are not all listed."""
     with time_budget(seconds):
-        return sampled_activities(scheme, start.to_mapping() or None, make_rng(seed or 0))
+        return activities_without_noise(scheme, start.to_mapping() or None, make_rng(seed or 0))

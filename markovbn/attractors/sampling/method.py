@@ -61,7 +61,7 @@ def sampled_basins(
     return basins_of(sample)
 
 
-def sampled_activities(scheme: Scheme, start: Start, rng: np.random.Generator) -> Activities:
+def activities_without_noise(scheme: Scheme, start: Start, rng: np.random.Generator) -> Activities:
     """Estimate the activities alone, which spares the trajectories for the entropy."""
     return activities_of(basins_of(Sample(scheme, start, None, rng)))
 

@@ -77,26 +77,26 @@ class Sample:
         self.design, self._until = StartDesign.of(scheme, self._start), running_until(_RUNNING)
         self.asked, self.wanted = samples, samples or self._default_size()
         self._settings = self._choose_settings()
-        self._batches: list[Ends] = []
         self._levels: Multilevel | None = None
-        self._follow()
+        self._follow([])
 
     def narrow_entropy(self) -> None:
         """Go on until the entropy's interval is narrow, or until the given samples are used up."""
-        budget, entropy = self.settler.walker.budget, self.tally.entropy()
-        budget.allow(_RUNNING, _MOST_WORK)
         if self.asked is not None:
             if self.wanted < self.asked:
                 self._use_levels(self.asked - self.wanted)
-        elif len(self.design.inputs) > _FEW_INPUTS:
+            return
+        budget, entropy = self.settler.walker.budget, self.tally.entropy()
+        budget.allow(_RUNNING, _MOST_WORK)
+        if len(self.design.inputs) > _FEW_INPUTS:
             is_done = self._draws_all and is_narrow([entropy], budget.work)
             if self.design.max_entropy and not is_done:
                 self._use_levels(math.inf)
         else:
-            while not is_narrow([entropy], budget.work) and self._is_worth_growing(budget):
+            while not is_narrow([entropy], budget.work) and self._is_worth_growing(entropy):
                 growth = np.clip(1.1 * (entropy.half_width / NARROW) ** 2, 1.25, 2)
                 self.wanted = min(int(growth * self.count), _LARGEST_SAMPLE)
-                self._follow()
+                self._follow([self.ends])
                 entropy = self.tally.entropy()
 
     def list_attractors(self) -> None:
@@ -151,9 +151,9 @@ class Sample:
         labels = self.settler.settle(starts, running_until(0.25), timed=False).labelled()[0]
         return Tally(design, groups, labels).unseen_within > MUCH_UNSEEN
 
-    def _follow(self) -> None:
-        """Follow the trajectories that are wanted. The settings take turns, so none is favoured."""
-        batches, settings, wanted = self._batches, self._settings, self.wanted
+    def _follow(self, batches: list[Ends]) -> None:
+        """Add to `batches` what is still wanted. The settings take turns, so none is favoured."""
+        settings, wanted = self._settings, self.wanted
         task = f"following {wanted:,} trajectories"
         require_memory(self._bytes_for(wanted), task, "Use fewer samples.")
         done = sum(len(batch.lengths) for batch in batches)
@@ -179,10 +179,11 @@ class Sample:
         self.ends, self.count = ends, len(labels)
         self.tally = Tally(self.design, np.arange(self.count) % len(self._settings), labels)
 
-    def _is_worth_growing(self, budget: Budget) -> bool:
+    def _is_worth_growing(self, entropy: Measured) -> bool:
         """Whether a larger sample is within the limits, and can narrow the interval."""
+        budget = self.settler.walker.budget
         floor = unsure_entropy(self.tally.unsettled, self.design.max_entropy)
-        is_hopeless = floor > max(2 * ADEQUATE, self.tally.entropy().half_width)
+        is_hopeless = floor > max(2 * ADEQUATE, entropy.half_width)
         has_memory = fits_in_memory(2 * self._bytes_for(self.count))
         is_allowed = self.wanted == self.count < _LARGEST_SAMPLE and budget.left > budget.work / 2
         return is_allowed and has_memory and not is_hopeless

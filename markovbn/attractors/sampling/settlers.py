@@ -14,6 +14,7 @@ Any other trajectory stays unsettled, and every interval has to allow for any ou
 from __future__ import annotations
 
 import math
+from collections import Counter
 from contextlib import suppress
 from typing import TypeAlias
 
@@ -39,8 +40,9 @@ from markovbn.network.states import ints_to_rows, keys_of, look_up
 _WINDOWS = (2, *(2**power for power in range(1, 17)))
 # For each of the starts, settled or not, a window may have so many sweeps or else so many updates.
 _MOST_SWEEPS, _MOST_UPDATES = 512, 1 << 16
-# A window in which none settles is the last, once the rarest rule has expected so many uses. But it
-# must have had so many sweeps; and over all its trajectories, so many for each start and so many.
+# A window in which no trajectory settles is the last if it was both long enough and dear. For the
+# first, the rarest rule must have expected `_ENOUGH_USES`. For the second, it must have had
+# `_LONG_WINDOW` sweeps, and over all its trajectories `_SWEEPS_A_START` and `_SWEEPS_IN_ALL`.
 _ENOUGH_USES, _LONG_WINDOW, _SWEEPS_A_START, _SWEEPS_IN_ALL = 256, 128, 16, 4096
 # Ternary simulation gets so many rounds for each sweep of the last window, and at most so many.
 _ROUNDS_A_SWEEP, _MOST_ROUNDS = 8, 2048
@@ -90,7 +92,7 @@ class RandomSettler:
         self._prover, self._long_enough = Prover(self.walker), _ENOUGH_USES * sweep_of(scheme)
         self._listed: dict[bytes, Listed] = {}
         self._locator = Locator(self._joined([]))
-        self._tries: dict[bytes, int] = {}
+        self._tries: Counter[bytes] = Counter()
         self._searches_left = _VAIN_SEARCHES
         self._diagrams_left = 0 if scheme.in_step else _VAIN_DIAGRAMS
 
@@ -183,12 +185,12 @@ class RandomSettler:
         names, first, counts = np.unique(keys_of(corners), True, return_counts=True)
         count = len(self._listed)
         for number in np.argsort(-counts, kind="stable"):
-            space, tries = spaces.select(first[[number]]), self._tries.get(names[number], 0)
+            space, name = spaces.select(first[[number]]), names[number]
             if clock.now() > until:
                 break
-            if tries < _TRIES and self._searches_left:
+            if self._tries[name] < _TRIES and self._searches_left:
                 found = self._search(space.states[0])
-                self._tries[names[number]] = tries + (not found)
+                self._tries[name] += not found
                 self._searches_left -= not found
                 self._add_unproved(found)
             elif self._diagrams_left > 0 and sweeps >= _DIAGRAM_WINDOW:
@@ -222,6 +224,8 @@ class RandomSettler:
 
     def _mark_listed(self, ends: Ends, pending: Indices, states: Rows) -> None:
         """Settle those of the `pending` trajectories whose `states` lie in a listed attractor."""
+        if not self._listed:
+            return
         found, known = self._locator.find(states), self._locator.attractors
         mine, numbers = pending[found >= 0], found[found >= 0]
         ends.states[mine] = known.codes[known.offsets[numbers]]

@@ -11,6 +11,7 @@ published models, in microseconds. Decision diagrams find it for some others, in
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,14 +19,10 @@ import numpy as np
 from markovbn._runtime.types import Indices, Mask, Rows
 from markovbn.attractors.attractor import spell
 from markovbn.attractors.sampling import ternary
-from markovbn.attractors.symbolic.process import recurrent_states
+from markovbn.attractors.symbolic.process import recurrent_state
 from markovbn.chain.walking.walker import Budget, Walker, at_a_time, in_threads
-from markovbn.network.network import Network
+from markovbn.network.network import AnyNetwork, Network
 from markovbn.network.states import ints_to_rows, keys_of, row_to_int
-
-# Finding a space takes about as long as this many moves for each node, and so does a round of
-# `ternary.synchronise` for each free node. They only share out the work.
-_MOVES_A_NODE = 1
 
 
 class Spaces(NamedTuple):
@@ -62,7 +59,8 @@ class Spaces(NamedTuple):
 class Prover:
     """Finds trap spaces under a walker's scheme, and proves them if that is asynchronous.
 
-    The work is charged to the walker's budget.
+    The work is charged to the walker's budget. Finding a space takes about as long as one move for
+    each node, and a round of `ternary.synchronise` as one for each free node.
     """
 
     def __init__(self, walker: Walker) -> None:
@@ -81,7 +79,7 @@ class Prover:
                 tables, ternary.Scratch.new(tables), states[part], free[part], read[part]
             )
 
-        each = _MOVES_A_NODE * walker.n * walker.move_work
+        each = walker.n * walker.move_work
         in_threads(work, len(states), at_a_time(each))
         walker.budget.work += each * len(states)
         return Spaces(states, free, keys_of(np.hstack([free, states & read & ~free])))
@@ -114,9 +112,9 @@ class Prover:
             arrays = states[part], spaces.free[part], proved[part], taken[part]
             ternary.synchronise(tables, ternary.Scratch.new(tables), rounds, *arrays)
 
-        most = rounds * _MOVES_A_NODE * walker.n * walker.move_work
+        most = rounds * walker.n * walker.move_work
         in_threads(work, len(states), at_a_time(most))
-        walker.budget.work += float(taken @ spaces.sizes) * _MOVES_A_NODE * walker.move_work
+        walker.budget.work += float(taken @ spaces.sizes) * walker.move_work
         self._failed.update(dict.fromkeys(spaces.keys[~proved].tolist(), rounds))
         self._remember(spaces.select(proved), states[proved])
 
@@ -126,12 +124,17 @@ class Prover:
         They need one rule a node. Up and down rates do not count as rules, since they change only
         how likely a move is.
         """
-        net = self._walker.scheme.structure().network()
-        question = row_to_int(space.free[0]), row_to_int(space.states[0])
-        answers = recurrent_states(net, [question], until) if isinstance(net, Network) else []
-        if found := [state for state in answers if state is not None]:
-            self._remember(space, ints_to_rows(found, self._walker.n))
-        return bool(found)
+        if not isinstance(self._moves, Network):
+            return False
+        free, state = row_to_int(space.free[0]), row_to_int(space.states[0])
+        if (found := recurrent_state(self._moves, free, state, until)) is not None:
+            self._remember(space, ints_to_rows([found], self._walker.n))
+        return found is not None
+
+    @cached_property
+    def _moves(self) -> AnyNetwork:
+        """The rules that say which moves can happen."""
+        return self._walker.scheme.structure().network()
 
     def _remember(self, spaces: Spaces, recurrent: Rows) -> None:
         """Note a `recurrent` state of each space, and of the least space around that state."""

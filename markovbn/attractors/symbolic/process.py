@@ -81,8 +81,8 @@ _EXTRAS, _EXTRAS_ON_TRIAL = (10.0, 3.0), (2.0, 0.5)
 # that share has passed, it would need this many times the whole time at its pace so far.
 _LONG_SHARE, _FAR_OFF = 0.15, 15
 # Equally short variable orders can differ tenfold in time. So for these numbers of nodes, several
-# orders are compared, unless a trial with a quickly made one is done within so many seconds.
-_ORDERS, _WORTH_COMPARING, _TRIAL_SECONDS = 8, range(29, 200), 0.5
+# orders are compared, unless an attempt with a quickly made one is done within so many seconds.
+_ORDERS, _WORTH_COMPARING, _QUICK_SECONDS = 8, range(29, 200), 0.5
 # The most time for the proof that one trap space holds a single attractor.
 _PROOF_SECONDS = 10.0
 
@@ -115,10 +115,10 @@ def ask(
     """
     answers: dict[str, Any] = {}
 
-    def attempt(n_orders: int, is_trial: bool) -> None:
-        with worker_for(net, start, n_orders, is_trial) as worker:
+    def attempt(n_orders: int, is_quick: bool) -> None:
+        with worker_for(net, start, n_orders, is_quick) as worker:
             began, seconds = clock.now(), _WORKER_SHARE * seconds_left()
-            with time_budget(min(seconds, _TRIAL_SECONDS) if is_trial else seconds):
+            with time_budget(min(seconds, _QUICK_SECONDS) if is_quick else seconds):
                 answers[question] = worker.call(question, give_up_early=give_up_early)
                 if extra:
                     with time_budget(None if extras_get_all_time else seconds_for_extras(began)):
@@ -140,28 +140,30 @@ def seconds_for_extras(began: float) -> float:
     return max(seconds, multiple * (clock.now() - began))
 
 
-def recurrent_states(net: Network, spaces: list[tuple[int, int]], until: float) -> list[int | None]:
-    """`Solver.recurrent_state` for the first of `spaces`, as far as time and memory allow."""
-    answers: list[int | None] = []
+def recurrent_state(net: Network, free: int, state: int, until: float) -> int | None:
+    """The answer of `Solver.recurrent_state`, or None if time or memory do not allow for one."""
+    found: int | None = None
     if is_installed():
-        with suppress(*OUT_OF_REACH), worker_for(net, ProductStart()) as worker:
-            for free, state in spaces:
-                with time_budget(min(_PROOF_SECONDS, until - clock.now())):
-                    answers.append(worker.call("recurrent_state", free, state))
-    return answers
+        with (
+            suppress(*OUT_OF_REACH),
+            worker_for(net, ProductStart()) as worker,
+            time_budget(min(_PROOF_SECONDS, until - clock.now())),
+        ):
+            found = worker.call("recurrent_state", free, state)
+    return found
 
 
 @contextmanager
 def worker_for(
-    net: Network, start: ProductStart, n_orders: int = 1, is_trial: bool = False
+    net: Network, start: ProductStart, n_orders: int = 1, is_quick: bool = False
 ) -> Iterator[Worker]:
     """Yield a worker that has the `space.Problem`. It is ended if the block leaves it at work."""
     require_memory(_LEAST_BYTES, "the symbolic method", "Raise memory_limit.")
     memory = available_memory()
     circuits = [rule.circuit for rule in rules_of(net)]
-    orders = variable_orders(net, range(n_orders), quickly=is_trial)
+    orders = variable_orders(net, range(n_orders), quickly=is_quick)
     for_diagrams = max(0, memory - _IDLE_BYTES)
-    problem = circuits, regulators_of(net), orders, _factors(net, start), for_diagrams, is_trial
+    problem = circuits, regulators_of(net), orders, _factors(net, start), for_diagrams, is_quick
     worker = _waiting.pop(os.getpid(), None)
     if worker is not None and not worker.is_fit_for(memory):
         worker.end()

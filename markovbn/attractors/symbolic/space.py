@@ -67,7 +67,7 @@ class Problem(NamedTuple):
         other node is 0 or 1 at even odds.
     memory : int
         The bytes that the diagrams may take.
-    is_trial : bool
+    is_quick : bool
         Whether the work will be stopped before a large cache has paid for itself.
     """
 
@@ -76,7 +76,7 @@ class Problem(NamedTuple):
     orders: Sequence[Sequence[int]]
     start: Sequence[tuple[int, Sequence[int], Sequence[float]]]
     memory: int
-    is_trial: bool = False
+    is_quick: bool = False
 
 
 def nodes_in(nodes: int) -> Iterator[int]:
@@ -230,7 +230,7 @@ class Space:
         self._report, self._reported, self._span = report, 0.0, (0.0, 1.0)
 
         capacity = min(max(problem.memory // _BYTES_PER_NODE, 4 * n + 64), _MAX_CAPACITY)
-        cache = min(capacity // 4, _SMALL_CACHE if problem.is_trial else _CACHE, 4 << n)
+        cache = min(capacity // 4, _SMALL_CACHE if problem.is_quick else _CACHE, 4 << n)
         self._manager = manager = BCDDManager(capacity, cache, 1)
         self._slack = self._collect_at = min(_FIRST_COLLECTION, capacity // 4)
         self._ceiling = capacity * 3 // 4

@@ -157,7 +157,7 @@ def _probe(
     much like the work on basins. The better order gets further before a step takes `_PROBE_SIZE`
     diagram nodes, or else ends with fewer of them.
     """
-    small = problem._replace(memory=min(problem.memory, _PROBE_BYTES), is_trial=True)
+    small = problem._replace(memory=min(problem.memory, _PROBE_BYTES), is_quick=True)
     done = size = 0
     try:
         space = Space(small, order, report)

@@ -378,11 +378,8 @@ class Walker:
         )
         rng, work, overhead = np.random.default_rng(stream), 12.0 * self.n * jobs.durations.size, 0
         for block in blocks(len(jobs.starts), _EVENT_LANES):
-            own, is_last = (
-                Jobs._make(array[block] for array in jobs),
-                block.stop >= len(jobs.starts),
-            )
-            rows = self.load(own.starts)
+            own = Jobs._make(array[block] for array in jobs)
+            rows, is_last = self.load(own.starts), block.stop >= len(jobs.starts)
             for steps, done in lockstep.run_jobs(self.rules, rows, odds, own, rng):
                 work += steps * rows.shape[1] * word_work
                 overhead += steps * self.step_work * START_WORDS

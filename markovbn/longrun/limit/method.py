@@ -22,7 +22,7 @@ from markovbn.attractors.attractor import Attractors, spell
 from markovbn.attractors.methods import basins as find_basins
 from markovbn.attractors.reporting import Activities
 from markovbn.attractors.result import Basins, workings_of
-from markovbn.attractors.sampling.method import sampled_activities
+from markovbn.attractors.sampling.method import activities_without_noise
 from markovbn.attractors.unreached import basins_of_part, with_all_attractors
 from markovbn.chain.base import Model, Update
 from markovbn.chain.noise import Convention, Noise, PerNode, make_noise, per_node
@@ -171,7 +171,7 @@ def _activities(found: Basins, census: _Census, nu: Floats) -> Activities:
         states = spell(census.attractors.bits()[:, census.positions], b"01")
         core = tuple(found.nodes[node] for node in census.positions)
         start = {core: {state: p for state, p in zip(states, nu.tolist(), strict=True) if p}}
-    return sampled_activities(scheme, start, np.random.default_rng(0))
+    return activities_without_noise(scheme, start, np.random.default_rng(0))
 
 
 def _notes(terms: Terms, found: Basins) -> list[str]:

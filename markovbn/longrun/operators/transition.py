@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
-from markovbn._runtime.limits import current_deadline, require_memory, require_time
+from markovbn._runtime.limits import require_memory, require_time
 from markovbn._runtime.types import Floats, Indices, Mask
 from markovbn.attractors.enumeration import decompose, enumerate_basins
 from markovbn.attractors.result import Basins
@@ -55,15 +55,15 @@ def _is_map(chain: Chain) -> TypeGuard[SynchronousChain]:
 def refuse_if_too_large(chain: Chain) -> None:
     """Raise at once if the operator alone cannot fit in memory or in the time left."""
     n_bytes, nanoseconds = _MAP_COST if _is_map(chain) else _GRAPH_COST
-    _require(chain, n_bytes * chain.size, "the stationary distribution", nanoseconds * chain.size)
-    task = f"the stationary distribution of a network with {len(chain.nodes)} nodes"
-    require_time(0, _USUAL_NANOSECONDS[not _is_map(chain)] * chain.size / 1e9, task)
+    least, usual = nanoseconds * chain.size, _USUAL_NANOSECONDS[not _is_map(chain)] * chain.size
+    _require(chain, n_bytes * chain.size, "the stationary distribution", least, usual)
 
 
-def _require(chain: Chain, n_bytes: float, task: str, nanoseconds: float) -> None:
+def _require(chain: Chain, n_bytes: float, task: str, least: float, usual: float = 0.0) -> None:
+    """The `least` and the `usual` time are in nanoseconds."""
     task = f"{task} of a network with {len(chain.nodes)} nodes"
     require_memory(n_bytes, task, ADVICE)
-    current_deadline().require(nanoseconds / 1e9, task)
+    require_time(least / 1e9, max(least, usual) / 1e9, task)
 
 
 class TransitionOperator(ABC):

@@ -86,6 +86,11 @@ class Scheme(ABC):
     def on(self, part: Subnetwork) -> Scheme:
         """This scheme on a reduced `structure`, without the steps that update only other nodes."""
 
+    @property
+    def direction_odds(self) -> Floats:
+        """The probability that a step applies a node's `structure` while it is off, and on."""
+        return np.column_stack([self.update_odds, self.update_odds])
+
     def same_odds(self, other: Scheme) -> bool:
         """Whether `other` applies the same rules with the same probabilities.
 

@@ -109,6 +109,13 @@ class Asynchronous(Scheme):
             rules[node] = (Choice(COPY, (node,), 1.0),)
         return Subnetwork(network.nodes, rules)
 
+    @property
+    def direction_odds(self) -> Floats:
+        """`structure` has no move at the rate 0, so that direction gets the odds of the other."""
+        rates = np.column_stack(self._given[1:])
+        drawn = rates.max(axis=1, keepdims=True)
+        return np.where(rates > 0, rates, drawn) / drawn.sum()
+
     def on(self, part: Subnetwork) -> Asynchronous:
         rates = np.column_stack(self._given[1:])[part.positions]
         # Nodes that never update keep their values at any rate.

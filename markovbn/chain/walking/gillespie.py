@@ -40,6 +40,7 @@ class Run(NamedTuple):
     values: Words  # The value of each cell, as one bit. Those of the rules say which are active.
     passed_on: Words  # The values of the gates as their readers have them.
     flipped: Indices  # The turn in which each node last flipped; `NEVER` once it flips no more.
+    sums: Floats  # The odds of the first active rule, of the first two, and so on.
     clock: Floats
     counts: Indices
     stream: Words
@@ -47,14 +48,18 @@ class Run(NamedTuple):
     @classmethod
     def new(cls, tables: Tables, stream: Words) -> "Run":
         """A run that is in the state with all nodes off, and has not begun a job."""
-        n, rows, values = (
-            len(tables.first_rule) - 1,
-            tables.origins.copy(),
-            tables.at_origins.copy(),
+        n, values = len(tables.first_rule) - 1, tables.at_origins
+        return cls(
+            state=np.zeros(-(-n // 8), np.uint8),
+            rows=tables.origins.copy(),
+            values=values.copy(),
+            passed_on=np.zeros_like(values),
+            flipped=np.full(n + 1, NEVER),
+            sums=np.zeros(len(tables.nodes) + 1),
+            clock=np.zeros(3),
+            counts=np.zeros(4, np.int64),
+            stream=stream,
         )
-        state, flipped = np.zeros(-(-n // 8), np.uint8), np.full(n + 1, NEVER)
-        clock, counts = np.zeros(3), np.zeros(4, np.int64)
-        return cls(state, rows, values, np.zeros_like(values), flipped, clock, counts, stream)
 
 
 # `_nrt=False` turns off numba's counting of references, as in `kernels`.
@@ -87,11 +92,11 @@ def take_moves(
     """
     for job in range(len(states)):
         _load(tables, run, states[job])
-        made, time, rate = 0, 0.0, _rate(tables, run.values)
+        made, time, rate = 0, 0.0, _rate(tables, run)
         while rate and made < moves:
-            _change(tables, run, _chosen(tables, run.values, rate * uniform(run.stream)))
+            _change(tables, run, _chosen(tables, run, rate * uniform(run.stream)))
             _pass_on(tables, run)
-            made, time, rate = made + 1, time + 1 / rate, _rate(tables, run.values)
+            made, time, rate = made + 1, time + 1 / rate, _rate(tables, run)
         _copy(run.state, states[job])
         times[job], resting[job] = time, rate == 0
         run.counts[TURNS] += made
@@ -114,12 +119,12 @@ def _begin_duration(tables: Tables, flips: Flips, jobs: Jobs, run: Run) -> None:
 @inlined
 def _next_move(tables: Tables, run: Run) -> int:
     """Let steps pass, up to the next event. Returns the node that the last one moves, or -1."""
-    rate, draw, steps, gap = _rate(tables, run.values), uniform(run.stream), 1.0, run.clock[_GAP]
+    rate, draw, steps, gap = _rate(tables, run), uniform(run.stream), 1.0, run.clock[_GAP]
     if gap > _FEW_STEPS and rate * _FEW_STEPS < 1:
         steps += np.floor(wait(run.stream, -1 / math.log1p(-rate))) if rate else math.inf
         draw = draw * rate if steps <= gap else 1.0
     run.clock[_GAP] = max(0.0, gap - steps)
-    return _chosen(tables, run.values, draw) if draw < rate else -1
+    return _chosen(tables, run, draw) if draw < rate else -1
 
 
 @inlined
@@ -166,39 +171,42 @@ def _next_redraw(jobs: Jobs, run: Run) -> float:
 
 
 @inlined
-def _rate(tables: Tables, values: Words) -> float:
-    """The probability that a step moves a node."""
+def _rate(tables: Tables, run: Run) -> float:
+    """The probability that a step moves a node. Where odds differ, this fills in `Run.sums`."""
     count, rate = 0, 0.0
     for w in range(tables.first_gate[0] >> 6):
-        active = values[w]
-        count += popcount(active)
+        active = run.values[w]
+        if tables.common_odds:
+            count += popcount(active)
         while active and not tables.common_odds:
-            rate += tables.odds[64 * w + lowest(active)]
+            rule = np.uint64(64 * w + lowest(active))
+            node = signed(tables.nodes[rule])
+            is_on = run.state[np.uint64(node >> 3)] >> (7 - (node & 7)) & 1
+            rate += tables.odds[rule, np.uint64(is_on)]
+            run.sums[np.uint64(count)] = rate
             active &= active - ONE
+            count += 1
+    run.sums[np.uint64(count)] = math.inf
     return rate + count * tables.common_odds
 
 
 @inlined
-def _chosen(tables: Tables, values: Words, draw: float) -> int:
+def _chosen(tables: Tables, run: Run, draw: float) -> int:
     """The node of the active rule at which their odds add up to more than `draw`.
 
-    If rounding lets the sum fall short, it is that of the last active rule.
+    If rounding lets the sum fall short, it is that of another active rule.
     """
     rule, rank = 0, int(draw / tables.common_odds) if tables.common_odds else 0
+    while not tables.common_odds and run.sums[np.uint64(rank)] <= draw:
+        rank += 1
     for w in range(tables.first_gate[0] >> 6):
-        active = values[w]
-        if active and tables.common_odds:
+        active = run.values[w]
+        if active:
             count = popcount(active)
             if rank < count:
                 return signed(tables.nodes[64 * w + _set_bit(active, rank)])
             rank -= count
             rule = 64 * w + lowest(active)
-        while active and not tables.common_odds:
-            rule = 64 * w + lowest(active)
-            draw -= tables.odds[rule]
-            if draw < 0:
-                return signed(tables.nodes[rule])
-            active &= active - ONE
     return signed(tables.nodes[rule])
 
 

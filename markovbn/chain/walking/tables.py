@@ -17,8 +17,9 @@ import numpy as np
 
 from markovbn._runtime.types import Floats, Indices, Words
 from markovbn.network.circuit import AND
-from markovbn.network.network import AnyNetwork, Choice, choices_of
+from markovbn.network.network import Choice
 from markovbn.network.rule import Rule, all_rows
+from markovbn.network.subnetwork import Subnetwork
 
 # A table of 20 arguments takes 128 kB. That is worth it in place of so many gates, of which a good
 # part would change with each argument. Round numbers, which affect only the time.
@@ -51,7 +52,7 @@ class Tables(NamedTuple):
     first_rule: Indices  # Of each node. One that never updates has no rule.
     first_gate: Indices  # Of each rule.
     nodes: Indices  # The node of each rule.
-    odds: Floats  # The probability that a step uses each rule.
+    odds: Floats  # The probability that a step uses each rule while its node is off, and on.
     common_odds: float  # That probability if it is the same for all rules, and else 0.
 
 
@@ -60,10 +61,13 @@ class _Cell(NamedTuple):
     arguments: Sequence[int]
 
 
-def rule_tables(net: AnyNetwork, update_odds: Floats) -> Tables:
-    """The tables of a network in which a step updates each node with these odds."""
-    n = len(net.nodes)
-    choices = [own if update_odds[node] else () for node, own in enumerate(choices_of(net))]
+def rule_tables(net: Subnetwork, direction_odds: Floats) -> Tables:
+    """The tables of a scheme's `structure`, with its `direction_odds`.
+
+    So a node with an up and a down rate has one rule here, where the scheme's network has two.
+    """
+    n = len(net)
+    choices = [net.rules[node] if direction_odds[node].any() else () for node in range(n)]
     nodes = [node for node, own in enumerate(choices) for _ in own]
     used = [choice for own in choices for choice in own]
     cells = [_Cell(0, ())] * (len(used) + -len(used) % 64)
@@ -79,7 +83,7 @@ def rule_tables(net: AnyNetwork, update_odds: Floats) -> Tables:
             readers[signal].append((number, 1 << position))
     for number, node in enumerate(nodes):
         readers[node].append((number, 1 << max(WORD_ARITY, len(cells[number].arguments))))
-    odds = update_odds[nodes] * [choice.probability for choice in used]
+    odds = direction_odds[nodes] * [[choice.probability] for choice in used]
     values = sum((cell.table & 1) << number for number, cell in enumerate(cells))
     return Tables(
         words,
@@ -93,7 +97,7 @@ def rule_tables(net: AnyNetwork, update_odds: Floats) -> Tables:
         _unsigned(first_gate),
         _unsigned(nodes),
         odds,
-        0.0 if np.ptp(odds) else float(odds[0]),
+        0.0 if np.ptp(odds) else float(odds[0, 0]),
     )
 
 

@@ -174,10 +174,12 @@ class Walker:
 
     def odds(self, states: Rows) -> tuple[Floats, Floats]:
         """The probabilities that an update keeps and changes each node, shape (states, n)."""
-        lanes, firsts = self._disagreements(states).view(np.uint8), self.rules.first_rule[:-1]
+        from scipy.sparse import csr_array
+
+        lanes, rules = self._disagreements(states).view(np.uint8), self.rules
         changes = np.unpackbits(lanes, axis=1, count=len(states), bitorder="little")
-        keep = np.add.reduceat((changes == 0) * self.rules.rule_odds[:, None], firsts)
-        return keep.T, np.add.reduceat(changes * self.rules.rule_odds[:, None], firsts).T
+        by_node = csr_array((rules.rule_odds, np.arange(len(changes)), rules.first_rule))
+        return (by_node @ (changes == 0)).T, (by_node @ changes).T
 
     def advance(self, states: Rows, steps: int, interruptible: bool = True) -> Rows:
         """The states after so many synchronous steps without noise.
@@ -280,7 +282,7 @@ class Walker:
     @cached_property
     def tables(self) -> Tables:
         """The rules, for the kernels that follow one state at a time."""
-        return rule_tables(self.scheme.network, self.scheme.update_odds * self.noise.active)
+        return rule_tables(self.scheme.structure(), self.scheme.direction_odds * self.noise.active)
 
     @cached_property
     def move_work(self) -> int:

@@ -5,6 +5,7 @@ counted, the first run would have less time for its work than all later ones, an
 answer or none.
 """
 
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -32,3 +33,13 @@ def stopped() -> Iterator[None]:
             yield
         finally:
             _state = time.monotonic() - moment, shown
+
+
+def _restart() -> None:
+    """A forked child lacks the thread that may have stopped the clock."""
+    global _lock, _state
+    _lock, _state = threading.RLock(), (time.monotonic() - now(), None)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_restart)

@@ -141,5 +141,8 @@ def _estimate(
     if (scheme := problem.chain.scheme) is None:
         raise InputError('method="sample" needs a network; use method="auto" for a matrix')
     rng = make_rng(problem.settings.seed)
-    result = sampled_stationary(scheme, noise, problem.start, problem.basins, steps, rng, seconds)
+    is_limit_given = problem.settings.limits.seconds is not None
+    result = sampled_stationary(
+        scheme, noise, problem.start, problem.basins, steps, rng, seconds, is_limit_given
+    )
     return replace(result, notes=(*result.notes, *problem.notes, *start_note(problem.start)))

@@ -3,7 +3,7 @@
 A node that feeds no loop depends only on the recent history of the core. So the whole network is
 run from a stationary state of the core, for as long as it takes to prove that such a node has
 forgotten its own start. A node for which that takes too long has an unknown activity. The time is
-that of 65,536 such runs.
+that of up to 65,536 such runs.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markovbn._runtime.types import Floats, Rows
+from markovbn.attractors.sampling.precision import is_dear
 from markovbn.chain.base import Scheme
 from markovbn.chain.noise import Noise
 from markovbn.chain.start import Start
@@ -26,7 +27,7 @@ from markovbn.network.tokens import listed
 from markovbn.stats.intervals import share_intervals
 
 # The states that are counted. If they are independent, they give an activity of ½ to ± 0.004.
-DRAWS = 1 << 16
+_DRAWS = 1 << 16
 
 
 class Draws(NamedTuple):
@@ -63,23 +64,29 @@ def sampled_activities(
     core, work = Core(scheme, noise, start, rng), DEFAULT_WORK / 4
     if core_states is not None:
         core.budget.allow(1.0, work)
-        bits = core_states(DRAWS, rng).reshape(MOST_RUNS, -1, len(noise.q))
+        bits = core_states(_DRAWS, rng).reshape(MOST_RUNS, -1, len(noise.q))
         return _counted(core, Draws(np.packbits(bits, axis=2), True), core.budget)
     runs = Runs(core, None)
     core.budget.allow(0.7, work)
     with suppress(Exhausted):
         runs.begin()
-        while not runs.mixed or runs.snapshots < DRAWS:
+        while not runs.mixed or runs.snapshots < wanted_draws(core.budget):
             runs.grow()
     core.budget.allow(0.8, work)
     return activities_from_runs(core, runs, core.budget)
+
+
+def wanted_draws(budget: Budget) -> int:
+    """The states to count. Like the entropy, an activity may be twice as wide where it is dear."""
+    return _DRAWS // 4 if budget.steps is None and is_dear(budget.work) else _DRAWS
 
 
 def activities_from_runs(core: Core, runs: Runs, budget: Budget) -> SampledActivities:
     """The activities of the whole network, from `runs` of its `core`."""
     states = runs.states() if runs.kept else core.starts.starts(MOST_RUNS, core.rng)[:, None]
     count, snapshots, width = states.shape
-    chosen = np.unique(np.linspace(0, snapshots - 1, DRAWS // count).round().astype(int))
+    each = wanted_draws(core.budget) // count
+    chosen = np.unique(np.linspace(0, snapshots - 1, each).round().astype(int))
     starts = core.whole_starts.starts(count * len(chosen), core.rng)
     others = np.unpackbits(starts, axis=1, count=len(core.whole_noise.q))
     whole = np.packbits(core.lift(states[:, chosen].reshape(-1, width), others), axis=1)

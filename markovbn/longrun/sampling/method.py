@@ -36,7 +36,7 @@ from markovbn.chain.start import Start, is_uniform
 from markovbn.chain.walking.walker import Budget, Exhausted
 from markovbn.errors import warn
 from markovbn.longrun.result import Stationary
-from markovbn.longrun.sampling.activities import DRAWS, activities_from_runs
+from markovbn.longrun.sampling.activities import activities_from_runs, wanted_draws
 from markovbn.longrun.sampling.census import AllConditions, Comparison
 from markovbn.longrun.sampling.core import Core, CoreLabeller
 from markovbn.longrun.sampling.multilevel import NoisyMultilevel
@@ -62,11 +62,13 @@ def sampled_stationary(
     steps: int | None,
     rng: np.random.Generator,
     seconds: float | None,
+    is_limit_given: bool,
 ) -> Stationary:
     """An estimate of ν, from the checked arguments of `markovbn.stationary`.
 
     `basins` are those of the same chain and start without noise, if they are at hand. `steps` is
     the sum over all runs. If the runs do not mix, this warns, and the intervals say nothing.
+    Exact basins are `on_trial`, unless the user has given the time limit.
     """
     core = Core(scheme, noise, start, rng)
     if steps is not None:
@@ -77,8 +79,9 @@ def sampled_stationary(
         # The basins have their own streams, so that ν has the same one however long they took.
         if basins is None:
             with time_budget(min(_BASINS_SECONDS, seconds_left() / 3)):
-                seed = rng.spawn(1)[0]
-                basins = methods.basins(scheme.chain(), start=start, fallback=True, seed=seed)
+                find = partial(methods.basins, start=start, fallback=True, seed=rng.spawn(1)[0])
+                given = max(0.0, seconds_left()) if is_limit_given else None
+                basins = find(scheme.chain(), time_limit=given)
         if core.noise.q.any() and not is_uniform(start) and lists_only_reached(basins):
             # Noise may lead to other attractors, so all nodes that it reaches begin at random.
             kept = core.start.marginal(core.scheme.network.nodes[i] for i in core.unreached)
@@ -147,7 +150,7 @@ class Estimate:
             if not is_forced("drawn conditions") and census and self._labels.needed:
                 self._estimator = AllConditions(core, self._labels, runs)
             self._refine()
-            while runs.mixed and budget.steps is None and runs.snapshots < DRAWS:
+            while runs.mixed and budget.steps is None and runs.snapshots < wanted_draws(budget):
                 runs.grow()
         budget.allow(0.6)
         with suppress(Exhausted):

@@ -26,9 +26,9 @@ T = TypeVar("T")
 DEFAULT_SECONDS = 60.0
 # The share of that time which the exact methods get. The estimate has the rest.
 EXACT_SHARE = 0.7
-# Without a given limit, exact work whose cost cannot be foreseen is on trial for so long. Decision
-# diagrams solve 60 of the published models above 32 nodes within it, and only 3 more in a minute.
-TRIAL_SECONDS = 7.0
+# Without a given limit, exact work whose cost cannot be foreseen is on trial for so long. Of the
+# published models that decision diagrams solve in a minute, few take longer (docs/benchmarks.md).
+TRIAL_SECONDS = 4.0
 MEMBERSHIP, MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # For versions 2 and 1: the files of the limit and of the usage, and the names of the file cache.
 _V2 = "memory.max", "memory.current", ("active_file", "inactive_file")

@@ -101,10 +101,12 @@ class Planner(ABC, Generic[Leaf, Known]):
         return self.plan(part.given({node: value}), known)
 
     def _check_pace(self) -> None:
-        """Stop at the deadline; and on trial, once the pace so far would not meet it."""
+        """Stop at the deadline; and on trial, once the pace so far is too slow."""
         current_deadline().require(task="reducing the network")
         spent = clock.now() - self._began
-        is_slow = spent > max(TRIAL_SECONDS / 2, self._span[1] * (spent + seconds_left()))
+        # A pace can be foreseen, so it may lead to twice the time of a trial.
+        allowed = min(2 * TRIAL_SECONDS, spent + seconds_left())
+        is_slow = spent > max(TRIAL_SECONDS / 2, self._span[1] * allowed)
         if is_slow and estimate_will_do():
             raise TooLargeError(f"reducing the network was far from done after {spent:.2g} s")
 

@@ -1,9 +1,11 @@
 """No user waits for hopeless exact work, or for a compiler without being told."""
 
 import math
+import multiprocessing
 import os
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -15,11 +17,15 @@ from markovbn._runtime.limits import (
     Limits,
     estimate_will_do,
     exact_or_estimate,
+    is_on_trial,
+    on_trial,
     require_time,
     seconds_left,
     time_budget,
 )
+from markovbn.attractors import methods
 from markovbn.attractors.sampling.method import is_promising
+from markovbn.attractors.symbolic.process import seconds_for_extras
 from markovbn.chain.schemes import make_scheme
 from markovbn.cli import main
 from markovbn.ensembles import loop, nk_network
@@ -73,6 +79,27 @@ def test_decision_diagrams_give_way_to_a_narrow_estimate():
     assert not found.exact and "far from done" in found.notes[0]
 
 
+def test_on_trial_slow_weights_leave_no_time_for_transient_times():
+    now = clock.now()
+    assert seconds_for_extras(now - 5) >= 15
+    with on_trial(lambda: True):
+        assert seconds_for_extras(now) == 1 and seconds_for_extras(now - 5) == 0
+
+
+@pytest.mark.parametrize("time_limit", [None, 30])
+def test_a_given_time_limit_also_holds_for_the_basins_of_a_sampled_nu(monkeypatch, time_limit):
+    seen, enumerate_basins = [], methods.enumerate_basins
+
+    def recording(chain):
+        seen.append(is_on_trial())
+        return enumerate_basins(chain)
+
+    monkeypatch.setattr(methods, "enumerate_basins", recording)
+    net = nk_network(18, 2, seed=0)
+    mb.stationary(net, 0.1, method="sample", steps=10**5, time_limit=time_limit, seed=0)
+    assert seen == [time_limit is None]
+
+
 def test_w_and_nu_share_the_default_time_but_not_a_given_one(monkeypatch):
     limits = []
 
@@ -101,6 +128,32 @@ def test_the_clock_stands_while_it_is_stopped():
             time.sleep(0.3)
             assert clock.now() == before
         assert 0 < seconds_left() <= 0.2
+
+
+def let_the_clock_run():
+    with clock.stopped():
+        before = clock.now()
+    time.sleep(0.01)
+    assert clock.now() > before
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_the_clock_runs_in_a_child_that_is_forked_while_another_thread_has_stopped_it():
+    meeting = threading.Barrier(2)
+
+    @clock.stopped()
+    def compile_slowly():
+        meeting.wait()
+        meeting.wait()
+
+    threading.Thread(target=compile_slowly).start()
+    meeting.wait()
+    child = multiprocessing.get_context("fork").Process(target=let_the_clock_run, daemon=True)
+    child.start()
+    meeting.wait()
+    child.join(20)
+    assert child.exitcode == 0
 
 
 def test_a_first_run_says_that_it_compiles_and_a_later_one_does_not(tmp_path):

@@ -75,8 +75,10 @@ _POLL_SECONDS = 0.05
 # The share of the time left that the worker may use. The rest is for the list of attractors.
 _WORKER_SHARE = 0.95
 # What is sought after the weights gets these seconds, or this multiple of the time that they took.
-# It gets less where an estimate can stand in.
-_EXTRAS, _EXTRAS_ON_TRIAL = (10.0, 3.0), (2.0, 0.5)
+_EXTRA_SECONDS, _EXTRA_MULTIPLE = 10.0, 3.0
+# On trial it gets only so long. It is seldom much quicker than the weights, so it gets no time if
+# those took more than the second number.
+_EXTRA_ON_TRIAL, _SLOW_WEIGHTS = 1.0, 1.5
 # Work is given up early if one of its many operations takes this share of the time; or if, once
 # that share has passed, it would need this many times the whole time at its pace so far.
 _LONG_SHARE, _FAR_OFF = 0.15, 15
@@ -119,7 +121,8 @@ def ask(
         with worker_for(net, start, n_orders, is_quick) as worker:
             began, seconds = clock.now(), _WORKER_SHARE * seconds_left()
             with time_budget(min(seconds, _QUICK_SECONDS) if is_quick else seconds):
-                answers[question] = worker.call(question, give_up_early=give_up_early)
+                if question not in answers:
+                    answers[question] = worker.call(question, give_up_early=give_up_early)
                 if extra:
                     with time_budget(None if extras_get_all_time else seconds_for_extras(began)):
                         answers[extra] = worker.call(extra, give_up_early=not extras_get_all_time)
@@ -136,8 +139,10 @@ def ask(
 
 def seconds_for_extras(began: float) -> float:
     """The time for what is not essential, after what is essential took from `began` until now."""
-    seconds, multiple = _EXTRAS_ON_TRIAL if is_on_trial() else _EXTRAS
-    return max(seconds, multiple * (clock.now() - began))
+    spent = clock.now() - began
+    if is_on_trial():
+        return _EXTRA_ON_TRIAL if spent < _SLOW_WEIGHTS else 0.0
+    return max(_EXTRA_SECONDS, _EXTRA_MULTIPLE * spent)
 
 
 def recurrent_state(net: Network, free: int, state: int, until: float) -> int | None:
@@ -270,7 +275,10 @@ class Worker:
         with progress_bar("decision diagrams") as advance:
             while (now := clock.now()) < began + allowed:
                 pace = now - began, now - last_heard, progress
-                if give_up_early and (_is_hopeless(*pace, allowed) or _fails_its_trial(*pace)):
+                gives_up = give_up_early and (
+                    _is_hopeless(*pace, allowed) or _fails_its_trial(*pace)
+                )
+                if gives_up and messages.empty():  # The reply may have come in the meantime.
                     spent = now - self._since
                     raise TooLargeError(
                         f"the symbolic method was far from done after {spent:.2g} s"

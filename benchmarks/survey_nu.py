@@ -1,6 +1,6 @@
 """`markovbn analyze MODEL --q Q` on every published model: the wait, and how wide the answer is.
 
-This takes about an hour and a half. With ``--keep FILE``, each run's outcome is appended to that
+This takes about 100 minutes. With ``--keep FILE``, each run's outcome is appended to that
 file as it comes, and a later run takes up where the last one stopped. With ``--write``, it also
 draws docs/images/nu-against-w.png.
 """
@@ -12,7 +12,9 @@ import statistics
 import subprocess
 import sys
 import time
+import warnings
 
+import markovbn as mb
 from benchmarks.harness import model_path, models, package_at, publish, table
 from benchmarks.resuming import kept_rows
 from benchmarks.survey_nu_figure import draw
@@ -114,6 +116,7 @@ Wider than ± {NARROW}:
 """,
     )
     if "--write" in sys.argv:
+        warnings.simplefilter("ignore", mb.MarkovBNWarning)
         update, q, _ = SURVEYS[0]
         found = {model: outcome(model, update, q) for model in models()}
         draw({model: row for model, row in found.items() if half_width(row) <= USEFUL}, q, USEFUL)

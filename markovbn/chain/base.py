@@ -142,6 +142,11 @@ class Chain(ABC):
         self.scheme, self.nodes = scheme, scheme.network.nodes
         self.size = 1 << len(self.nodes)
 
+    @property
+    def extent(self) -> str:
+        """Its size, for a message."""
+        return f"{len(self.nodes)} nodes" if self.nodes else f"{self.size:,} states"
+
     @abstractmethod
     def matrix(self) -> csr_array:
         """T, row-stochastic, with no stored zeros."""
@@ -192,8 +197,7 @@ class GraphChain(Chain):
 
 def require_graph(chain: Chain, n_bytes: float, items: int, task: str) -> None:
     """Refuse `task` if it needs too much memory, or more `items` than 32 bits can number."""
-    extent = f"{len(chain.nodes)} nodes" if chain.nodes else f"{chain.size:,} states"
-    task = f"{task} of this {chain.update} chain of {extent}"
+    task = f"{task} of this {chain.update} chain of {chain.extent}"
     require_memory(n_bytes, task, ADVICE)
     if items >= 2**31:
         raise TooLargeError(f"{task} is beyond the limit of 2^31 transitions", advice=ADVICE)

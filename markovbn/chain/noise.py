@@ -13,6 +13,7 @@ accuracy, however small q is.
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import partial
@@ -25,6 +26,7 @@ from markovbn._runtime.checks import check_choice, check_number, unknown_node
 from markovbn._runtime.parallel import run_chunks
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices
+from markovbn.chain.base import Chain
 from markovbn.chain.program import aligned
 from markovbn.errors import InputError
 
@@ -55,7 +57,7 @@ class Noise:
     Attributes
     ----------
     q : ndarray, shape (n,)
-        The probability that each node flips in a step.
+        The probability that each node flips in a step. Empty for a matrix without nodes.
     convention : {"after", "instead"}
         Under "after", nodes flip after the update: P = T K. Under "instead", a step in which any
         node flips has no update: P = α (T - I) + K.
@@ -106,8 +108,22 @@ def make_noise(nodes: Sequence[str], q: PerNode, convention: Convention = "after
     """Check `q` and `convention`. In a mapping, a node that is left out has q = 0."""
     check_choice("convention", convention, CONVENTIONS)
     if not nodes:
-        raise InputError("noise flips nodes, and this chain has none: name them with nodes=")
+        raise InputError(
+            "noise flips nodes, and this chain has none",
+            advice="A matrix of 2^n rows gets their names from MatrixChain(matrix, nodes=). "
+            "stationary and evolve take any matrix, without q.",
+        )
     return Noise(per_node("q", nodes, q, most=MAX_Q, default=0.0), convention)
+
+
+def noise_of(chain: Chain, q: PerNode | None, convention: Convention) -> Noise:
+    """Like `make_noise`, but a matrix may hold all its randomness already, and then has no `q`."""
+    if q is None and chain.scheme is not None:
+        raise InputError("a network needs q, the probability that a node flips, such as q=0.01")
+    if not chain.nodes and (q is None or (isinstance(q, numbers.Real) and q == 0)):
+        check_choice("convention", convention, CONVENTIONS)
+        return Noise(np.zeros(0), convention)
+    return make_noise(chain.nodes, 0 if q is None else q, convention)
 
 
 def common_q(q: Floats) -> float:

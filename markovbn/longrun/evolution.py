@@ -19,7 +19,7 @@ from markovbn.attractors.methods import basins
 from markovbn.attractors.reporting import Result
 from markovbn.attractors.result import Basins, answering
 from markovbn.chain.base import Model, Update
-from markovbn.chain.noise import Convention, PerNode, common_q, make_noise
+from markovbn.chain.noise import Convention, PerNode, common_q, noise_of
 from markovbn.chain.schemes import as_chain, rates_and_start
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.chain.start import Start, is_uniform, start_distribution
@@ -116,7 +116,7 @@ class Evolution(Result):
 def evolve(
     model: Model,
     steps: int,
-    q: PerNode,
+    q: PerNode | None = None,
     *,
     convention: Convention = "after",
     update: Update = "synchronous",
@@ -127,14 +127,14 @@ def evolve(
 
     Parameters
     ----------
-    model : Network, ProbabilisticNetwork or MatrixChain with named nodes
+    model : Network, ProbabilisticNetwork or stochastic matrix
     steps : int
         m. Each step takes one product with P.
     q, convention, update, rates
         As for `stationary`.
     start : mapping, str or array_like, optional
-        π(0): a state, the values of some nodes, or a probability for each state. Uniform by
-        default.
+        π(0): a state, the values of some nodes, or a probability for each state. In a matrix
+        without nodes, a state is its row's number. Uniform by default.
 
     Examples
     --------
@@ -146,7 +146,7 @@ def evolve(
     """
     rates, start, notes = rates_and_start(model, update, rates, start)
     chain = as_chain(model, update, rates)
-    noise = make_noise(chain.nodes, q, convention)
+    noise = noise_of(chain, q, convention)
     count = check_count("steps", steps)
     transition = transition_operator(chain)
     attractors = transition.n_attractors
@@ -162,7 +162,7 @@ def evolve(
             mass = noisy.step(mass)
             nu[step] = noisy.shares(mass)
             advance(1)
-    error = 2 * EPS * len(chain.nodes) * (count + 1) + transition.error
+    error = 2 * EPS * max(1, (chain.size - 1).bit_length()) * (count + 1) + transition.error
     if is_uniform(start):
         found = answering(transition.basins, chain.scheme, None)
     else:

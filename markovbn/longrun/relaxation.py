@@ -18,6 +18,7 @@ from markovbn._runtime.limits import available_memory
 from markovbn._runtime.strategies import is_forced
 from markovbn._runtime.types import Floats, Indices
 from markovbn.attractors.result import workings_of
+from markovbn.chain.base import Chain, Matrix, graph_of
 from markovbn.chain.noise import Noise
 from markovbn.errors import ConvergenceError, TooLargeError
 from markovbn.linalg.gth import DenseFactor, gth_stationary
@@ -35,6 +36,7 @@ from markovbn.longrun.operators.noisy import (
 from markovbn.longrun.operators.transition import DeterministicTransition, transition_operator
 from markovbn.longrun.result import Stationary, solution_of
 from markovbn.longrun.solvers.methods import Solver, fits
+from markovbn.longrun.stationary import solved
 from markovbn.network.subnetwork import Subnetwork
 
 # The sizes up to which the dense eigensolver is tried first, and last, as `fits` takes them. On k
@@ -53,7 +55,7 @@ _INVERSE_BASIS, _INVERSE_TOLERANCE = 40, 1e-8
 _ROUNDING = 1e-12
 
 
-def relaxation_time(result: Stationary) -> float:
+def relaxation_time(result: Stationary | Matrix | Chain) -> float:
     """The steps in which P's slowest mode falls by a factor e: -1 / ln |λ₂|.
 
     That mode may be the switching between basins, or the phase on a cycle. The time is inf if
@@ -62,7 +64,7 @@ def relaxation_time(result: Stationary) -> float:
 
     Parameters
     ----------
-    result : Stationary
+    result : Stationary or stochastic matrix
 
     Raises
     ------
@@ -79,6 +81,7 @@ def relaxation_time(result: Stationary) -> float:
     >>> round(mb.relaxation_time(s) / 1e9, 6)
     0.5
     """
+    result = solved(result)
     solution = solution_of(result, "relaxation_time")
     if result.classes is None and result.n_attractors == 1:
         raise TooLargeError("the relaxation time needs all attractors, and they cannot be counted")
@@ -203,6 +206,8 @@ def _is_periodic(noisy: NoisyChain) -> bool:
     bits = 1 << np.flatnonzero(noise.q[::-1])
     if noise.idle:
         return False
+    if not len(noise.q):
+        return period(graph_of(transition.chain)) > 1
     if noise.convention == "after" or not len(bits):
         return not noise.q.all() and period(cell_graph(transition, cells_of(noise))) > 1
     # Flips alone lead back in two steps, and in three if there are two nodes to flip.

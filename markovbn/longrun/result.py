@@ -147,7 +147,7 @@ class Stationary(ResultWithActivities):
 
     @cached_property
     def pi(self) -> Floats | None:
-        """π over all states, shape (2^n,), made when first read. None for an estimate.
+        """π over all states, shape (2^n,) for n nodes, made when first read. None for an estimate.
 
         It raises `TooLargeError` if only the reduced network was small enough to be solved.
         """
@@ -230,6 +230,8 @@ def comparison(weights: Floats, nu: Floats) -> dict[str, Any]:
 
 def describe_q(q: Floats) -> str:
     """The noise level in a few words."""
+    if not len(q):
+        return "q = 0"
     return f"q = {q[0]:g}" if q.min() == q.max() else f"q from {q.min():g} to {q.max():g}"
 
 
@@ -255,9 +257,9 @@ def solution_of(result: object, task: str) -> Equilibrium | ReducedEquilibrium:
     return result._solution
 
 
-def chosen_attractors(name: str, given: Any, count: int) -> list[int]:
-    """Checked attractor numbers, from one, several or None for all."""
+def chosen_attractors(name: str, given: Any, count: int, kind: str = "an attractor") -> list[int]:
+    """Checked numbers of attractors, or of another `kind`, from one, several or None for all."""
     if given is None:
         return list(range(count))
     numbers = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    return [check_count(f"an attractor in {name}", number, most=count - 1) for number in numbers]
+    return [check_count(f"{kind} in {name}", number, most=count - 1) for number in numbers]

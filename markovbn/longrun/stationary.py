@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, TypeAlias, cast, get_args
 
 from markovbn._runtime.checks import Seed, check_choice, check_flag, make_rng
 from markovbn._runtime.limits import (
@@ -14,8 +14,8 @@ from markovbn._runtime.limits import (
     memory_budget,
 )
 from markovbn.attractors.result import Basins
-from markovbn.chain.base import Model, Update
-from markovbn.chain.noise import Convention, Noise, PerNode, make_noise
+from markovbn.chain.base import Chain, Matrix, MatrixChain, Model, Update
+from markovbn.chain.noise import Convention, Noise, PerNode, noise_of
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.chain.start import Start
 from markovbn.errors import InputError, warns_caller
@@ -31,7 +31,7 @@ Method: TypeAlias = Literal["auto", "elimination", "iteration", "eigs", "sample"
 @warns_caller
 def stationary(
     model: Model,
-    q: PerNode,
+    q: PerNode | None = None,
     *,
     convention: Convention = "after",
     update: Update = "synchronous",
@@ -55,10 +55,11 @@ def stationary(
 
     Parameters
     ----------
-    model : Network, ProbabilisticNetwork or MatrixChain with named nodes
+    model : Network, ProbabilisticNetwork or stochastic matrix
     q : float, mapping or sequence
         The flip probability, from 0 to 0.5, for all nodes or for each. A node that a mapping
-        leaves out does not flip.
+        leaves out does not flip. A matrix needs none: π is then that of the matrix itself, and its
+        attractors are its closed classes.
     convention : {"after", "instead"}
         Whether the flips follow the update or take its place.
     update : {"synchronous", "asynchronous"}
@@ -105,6 +106,8 @@ def stationary(
     >>> s = mb.stationary(mb.Network.from_successors([0, 3, 3, 2]), q=0.1)
     >>> s.pi.round(4), s.nu.round(4), s.weights
     (array([0.201 , 0.0598, 0.3618, 0.3775]), array([0.201, 0.799]), array([0.25, 0.75]))
+    >>> mb.stationary([[0.5, 0.5, 0], [0.25, 0.5, 0.25], [0, 0.5, 0.5]]).pi
+    array([0.25, 0.5 , 0.25])
     """
     check_choice("method", method, get_args(Method))
     check_flag("fallback", fallback)
@@ -113,7 +116,7 @@ def stationary(
     limits = Limits.checked(time_limit, memory_limit)
     settings = Settings(method, tol, limits, seed)
     problem = Problem.checked(model, update, rates, start, settings, basins)
-    noise = make_noise(problem.chain.nodes, q, convention)
+    noise = noise_of(problem.chain, q, convention)
     may_estimate = fallback and problem.chain.scheme is not None
 
     def exact() -> Stationary:
@@ -124,12 +127,18 @@ def stationary(
             return _estimate(problem, noise, steps, time_limit)
     if not may_estimate:
         advice = ('Use method="iteration". ' if method == "elimination" else "") + ADVICE
-        with limits.applied(), advising(advice):
+        with limits.applied(), advising(advice if problem.chain.scheme else "Raise the limits."):
             return exact()
     result, cause = exact_or_estimate(exact, partial(_estimate, problem, noise, steps), limits)
     if result.exact:
         return result
     return replace(result, notes=(f"ν is estimated by simulation, because {cause}.", *result.notes))
+
+
+def solved(given: Stationary | Matrix | Chain) -> Stationary:
+    """The long run of a stochastic matrix. Anything else is left for `solution_of` to judge."""
+    is_matrix = isinstance(given, MatrixChain | list | tuple) or hasattr(given, "shape")
+    return stationary(cast(Model, given)) if is_matrix else cast(Stationary, given)
 
 
 def _estimate(

@@ -11,19 +11,24 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from markovbn._runtime.limits import require_memory
 from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.types import Floats
 from markovbn.attractors.reporting import Result
 from markovbn.attractors.result import Basins
+from markovbn.chain.base import Chain, Matrix, MatrixChain, graph_of
 from markovbn.chain.noise import Noise, common_q
+from markovbn.errors import ConvergenceError
+from markovbn.linalg.sparse import absorbing_at
 from markovbn.longrun.operators.noisy import ClosedClasses, NoisyChain, noisy_chain
 from markovbn.longrun.relaxation import dense_decay_rate, time_of
 from markovbn.longrun.result import Stationary, chosen_attractors, describe_q, solution_of
 from markovbn.longrun.solvers.methods import Solver
+from markovbn.longrun.stationary import solved
 from markovbn.stats.measures import entropy
 
 if TYPE_CHECKING:
@@ -119,17 +124,17 @@ class BasinChain(Result):
         )
 
 
-def basin_chain(result: Stationary) -> BasinChain:
+def basin_chain(result: Stationary | Matrix | Chain) -> BasinChain:
     """The switching probabilities and residence times of the basins, in the long run.
 
     S[a, b] = Σ π(x) P(x, y) / ν(a), summed over the states x of basin a and y of basin b. In a
     random chain, a state belongs to the basin that it would end in if no node flipped again, so
     only a flip can switch basins. It takes one product for each basin, on the nodes that decide the
-    basin.
+    basin. So a matrix without noise never switches.
 
     Parameters
     ----------
-    result : Stationary
+    result : Stationary or stochastic matrix
 
     Examples
     --------
@@ -139,6 +144,7 @@ def basin_chain(result: Stationary) -> BasinChain:
     (array([[0.81  , 0.19  ],
            [0.0478, 0.9522]]), array([ 5.26, 20.92]))
     """
+    result = solved(result)
     solution = solution_of(result, "basin_chain").deciding
     noisy, count, order = solution.noisy_chain(), len(result.nu), solution.order
     noisy.transition.require(9 * count**2, f"the switching between the {count:,} basins")
@@ -177,7 +183,7 @@ def _flipped(noisy: NoisyChain, mass: Floats) -> Floats:
 
 
 def passage_times(
-    result: Stationary,
+    result: Stationary | Matrix | Chain,
     sources: int | Iterable[int] | None = None,
     targets: int | Iterable[int] | None = None,
 ) -> pd.DataFrame:
@@ -187,11 +193,14 @@ def passage_times(
     those of P itself, to the relative tolerance of `result`. A small chain takes one elimination
     for each target, and a large one a solve for each pair.
 
+    A matrix without noise never leaves an attractor. So if it is given itself, or has no nodes, the
+    times are between its states. They take one solve for each target.
+
     Parameters
     ----------
-    result : Stationary
+    result : Stationary or stochastic matrix
     sources, targets : int or iterable of int, optional
-        The numbers of the attractors; all by default.
+        The numbers of the attractors, or of those states; all by default.
 
     Returns
     -------
@@ -207,10 +216,17 @@ def passage_times(
     source
     0         0.0  100.0
     1       100.0    0.0
+    >>> mb.passage_times([[0.5, 0.5, 0], [0.25, 0.5, 0.25], [0, 0.5, 0.5]], targets=2)[2].tolist()
+    [8.0, 6.0, 0.0]
     """
     import pandas as pd
 
+    given, result = result, solved(result)
     solution, count = solution_of(result, "passage_times"), len(result.nu)
+    if result is not given or not result.nodes:
+        return _between_states(
+            cast(Chain, solution.deciding.source), sources, targets, solution.tol
+        )
     rows = pd.Index(chosen_attractors("sources", sources, count), name="source")
     columns = pd.Index(chosen_attractors("targets", targets, count), name="target")
     noisy = solution.noisy_chain()
@@ -243,3 +259,34 @@ def passage_times(
                         times[i, j] = visits[~stop].sum()
                 advance(1)
     return pd.DataFrame(times, rows, columns)
+
+
+def _between_states(chain: Chain, sources: Any, targets: Any, tol: float) -> pd.DataFrame:
+    """`passage_times` for a matrix: the times to absorption, once the target is made to absorb."""
+    import pandas as pd
+    from scipy.sparse import diags_array
+
+    from markovbn.attractors.absorption.solver import Absorption
+
+    rows = chosen_attractors("sources", sources, chain.size, "a state")
+    columns = chosen_attractors("targets", targets, chain.size, "a state")
+    task = f"a table of {len(rows):,} by {len(columns):,} passage times"
+    require_memory(16 * len(rows) * len(columns), task, "Choose some sources or targets.")
+    times = np.empty((len(rows), len(columns)))
+    with checkpoints("passage times", len(columns)) as advance:
+        for j, target in enumerate(columns):
+            stop = np.arange(chain.size) == target
+            stopped = absorbing_at(graph_of(chain), stop) + diags_array(1.0 * stop)
+            classes = Absorption(MatrixChain(stopped))
+            # The time is finite only from the states that can end nowhere else.
+            sure = classes.owner == classes.closed[target]
+            steps, error = classes.right(1.0 * (sure & ~stop))
+            if not error <= tol:
+                raise ConvergenceError(
+                    f"the times to state {target} have an error of {error:.1e}, but the tolerance "
+                    f"is {tol:.1e}",
+                    advice="Pass stationary(matrix, tol=...) with a larger one.",
+                )
+            times[:, j] = np.where(sure, steps, np.inf)[rows]
+            advance(1)
+    return pd.DataFrame(times, pd.Index(rows, name="source"), pd.Index(columns, name="target"))

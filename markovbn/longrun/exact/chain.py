@@ -186,6 +186,8 @@ class Equilibrium:
 
     def pi(self) -> Floats:
         """The distribution over all states."""
+        if not len(self.noise.q):
+            return self.mass.copy()
         size = 1 << len(self.noise.q)
         n_bytes = (24 if self.mixture else 8) * size
         require_memory(n_bytes, "π over all states", "ν and the activities do not need it.")
@@ -198,7 +200,8 @@ class Equilibrium:
 
     def activities(self) -> Activities:
         """The probability that each node is on. None of them needs an interval."""
-        n = len(self.noise.q)
+        if not (n := len(self.noise.q)):
+            return Activities(np.zeros(0))
         states = np.arange(len(self.mass), dtype=np.uint32) if self.states is None else self.states
         masks = (states & (1 << bit) > 0 for bit in range(n - 1, -1, -1))
         on, off = np.array([(self.mass[mask].sum(), self.mass[~mask].sum()) for mask in masks]).T

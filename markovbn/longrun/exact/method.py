@@ -171,9 +171,10 @@ def _report(
     notes, measures = list(problem.notes), None
     if solved.classes is not None and solved.classes > 1:
         origin = "a uniform" if problem.start is None else "the given"
+        cause = "Nodes that never flip leave" if found.nodes else "The matrix has"
         notes.append(
-            f"Nodes that never flip leave {solved.classes:,} closed classes, so the long run "
-            f"depends on the start. This is the one from {origin} start."
+            f"{cause} {solved.classes:,} closed classes, so the long run depends on the start. "
+            f"This is the one from {origin} start."
         )
     notes += start_note(problem.start)
     if not found.complete:

@@ -1,12 +1,13 @@
 """The noisy chain as M = α T + N, on the smallest space of states that carries it exactly.
 
 K is the matrix of the flips, and α the probability of none. N holds the steps with at least one
-flip, and is always found without subtraction. With x = x M, there are three forms:
+flip, and is always found without subtraction. With x = x M, there are four forms:
 
 | Class | M | Space | π |
 |---|---|---|---|
 | `FlipsAfter` | K T | T's image | x K |
 | `FlipsInstead` | α T + (K - αI) | All states | x |
+| `WithoutFlips` | T, for a matrix without nodes | All states | x |
 | `CensoredChain` | R T, for "instead" | T's image | x R |
 
 Throughout, T stands for the update with its idle steps, if `Noise` has any. The module ends with
@@ -28,6 +29,7 @@ from markovbn._runtime.limits import require_time
 from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.strategies import threshold
 from markovbn._runtime.types import Floats, Indices, Mask
+from markovbn.chain.base import graph_of
 from markovbn.chain.noise import Noise, flip_from, flip_rows, flip_some
 from markovbn.linalg.krylov import arnoldi
 from markovbn.linalg.sparse import LinearMap, Product, closed_classes, graph_of_edges
@@ -57,6 +59,8 @@ def noisy_chain(
     transition: TransitionOperator, noise: Noise, stop: Mask | None = None
 ) -> NoisyChain:
     """The noisy chain under the convention of `noise`, step for step, and ended at any `stop`."""
+    if not transition.chain.nodes:
+        return WithoutFlips(transition, noise, stop)
     return (FlipsAfter if noise.convention == "after" else FlipsInstead)(transition, noise, stop)
 
 
@@ -308,6 +312,20 @@ class FlipsInstead(NoisyChain):
         transition, moving = self.transition, self.alpha * self.noise.active
         flipped.T[transition.states] += moving * transition.gather(mass).T
         return flipped + moving * self.noise.idle * mass if self.noise.idle else flipped
+
+
+class WithoutFlips(FlipsInstead):
+    """M = T, for a matrix of any size. It has no nodes that could flip."""
+
+    def flips_left(self, mass: Floats) -> Floats:
+        return np.zeros_like(mass)
+
+    def flips_right(self, values: Floats) -> Floats:
+        return np.zeros_like(values)
+
+    def rows(self, states: Indices) -> Floats:
+        rows = graph_of(self.transition.chain)[states].toarray()
+        return rows if self.stop is None else rows * ~self.stop[states, None]
 
 
 class Mixture(NamedTuple):

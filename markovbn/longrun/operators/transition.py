@@ -61,7 +61,7 @@ def refuse_if_too_large(chain: Chain) -> None:
 
 def _require(chain: Chain, n_bytes: float, task: str, least: float, usual: float = 0.0) -> None:
     """The `least` and the `usual` time are in nanoseconds."""
-    task = f"{task} of a network with {len(chain.nodes)} nodes"
+    task = f"{task} of a {'network' if chain.nodes else 'matrix'} with {chain.extent}"
     require_memory(n_bytes, task, ADVICE)
     require_time(least / 1e9, max(least, usual) / 1e9, task)
 

@@ -85,7 +85,7 @@ class Solver:
     def __init__(
         self, noisy: NoisyChain, tol: float, method: str, *, solves: int = 1, share: float = 1
     ) -> None:
-        if noisy.rate < _LEAST_RATE:
+        if len(noisy.noise.q) and noisy.rate < _LEAST_RATE:
             raise _underflow()
         if method == "elimination" and not fits(noisy, _POSSIBLE):
             raise TooLargeError(
@@ -174,6 +174,8 @@ class Solver:
         """
         if self.method == "elimination":
             return [("elimination", self._eliminate)]
+        if not len(self.noisy.noise.q):  # Without nodes there are no flips to iterate between.
+            return [("aggregation", self._aggregate)]
         noisy, splitting = self.noisy, quickest_splitting(self.noisy)
         dense = self._may_eliminate and fits(noisy, _POSSIBLE)
         small = dense and fits(noisy, _RESCUE)
@@ -283,6 +285,9 @@ def _layered_graph(noisy: NoisyChain) -> csr_array:
     noise, size = noisy.noise, noisy.transition.chain.size
     bits = np.flatnonzero(noise.q[::-1])
     noisy.transition.require(800 * (len(bits) + 1) * size, "multilevel aggregation")
+    if not len(bits):
+        stop = np.zeros(size, bool) if noisy.stop is None else noisy.stop
+        return absorbing_at(graph_of(noisy.transition.chain), stop)
     update, states = graph_of(noisy.transition.chain).tocoo(), np.arange(size)
     layers = [states + update.shape[0] + k * size for k in range(len(bits))]
     # The last layer has all its flips. It awaits the update, or else is the states themselves.

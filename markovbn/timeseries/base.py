@@ -244,12 +244,22 @@ class GenerativeEstimator(BasinEstimator):
         """The recorded values of a simulated series, and the basin of each step."""
         raise NotImplementedError
 
+    @warns_caller
     def score(self, X: Tables, y: Any = None, lengths: Lengths = None) -> float:
         """The log-likelihood of `X` in nats, summed over its steps, as in hmmlearn.
 
-        On held-out series it compares settings, and one estimator with another.
+        On held-out series it compares settings, and one estimator with another, but only on the
+        same bits. It cannot choose between binarisations: fewer changes are easier to predict, so
+        a grid search picks the thresholds that make all data 0.
         """
-        return self._log_likelihood(self._recording(X, lengths, y))
+        data = self._recording(X, lengths, y)
+        varies = (data.values == 0).any(axis=0) & (data.values == 1).any(axis=0)
+        if self.n_basins_ == 1 and not varies.any():
+            warn(
+                "No node of this series changes, so it gets nearly the highest score possible. "
+                "score cannot choose between binarisations: it prefers the one that hides the most."
+            )
+        return self._log_likelihood(data)
 
     def predict_proba(self, X: Tables, lengths: Lengths = None) -> Floats:
         """The probability of each basin at each step of `X`, shape (steps, n_basins_).

@@ -30,7 +30,8 @@ _COLUMNS = """estimator network q steps measurement_noise unobserved repeat seed
     n_basins entropy entropy_low entropy_high error_nu error_w covered total_variation agreement
     seconds warning failure design replicates start every missing h_recorded reliable reliable_miss
     stationary_entropy stationary_entropy_low stationary_entropy_high weight_entropy_low
-    weight_entropy_high error_stationary covered_stationary covered_w network_reliable"""
+    weight_entropy_high error_stationary covered_stationary covered_w network_reliable
+    weight_entropy signed_error_nu signed_error_w signed_error_stationary"""
 _FLAGS = "covered reliable reliable_miss covered_stationary covered_w network_reliable"
 
 
@@ -68,11 +69,11 @@ def compare_estimators(
         Deterministic or probabilistic.
     estimators : estimator, list of estimators, or mapping of names to estimators
         By default the package's three. An estimator is a function from a DataFrame of 0 and 1 to
-        the basin of each step (-1 for none), or an object whose ``fit`` sets ``labels_`` or
-        prepares ``predict``. Its ``probabilities_``, ``entropy_``, ``entropy_interval_``,
-        ``reliable_``, ``weight_entropy_`` and ``stationary_`` are used if it has them. It is
-        cloned for each series, and a ``random_state`` of None is set from `seed`. Replicates come
-        in one frame with the index (replicate, step), and gaps are NaN.
+        the basin of each step (-1 for none) or to an entropy in nats. Or it is an object whose
+        ``fit`` sets ``labels_``, prepares ``predict``, or sets ``entropy_`` or ``weight_entropy_``.
+        Its ``probabilities_``, ``entropy_interval_``, ``reliable_`` and ``stationary_`` are used
+        if it has them. It is cloned for each series, and a ``random_state`` of None is set from
+        `seed`. Replicates come in one frame with the index (replicate, step), and gaps are NaN.
     q : float or list of float
     steps : int or list of int
         m, the recorded steps of each series.
@@ -112,10 +113,12 @@ def compare_estimators(
         "entropy_low", "entropy_high") and its scores: the absolute errors "error_nu" and
         "error_w", whether the interval "covered" h(ν), the "total_variation" from ν and the
         "agreement" of the labels once basins are matched, and "seconds". "warning" holds what
-        the fit warned of. A fit that raised one of the package's errors has its message in
-        "failure", and no scores. The mean of "reliable_miss" is the share of the "reliable" fits
-        whose interval missed. "error_stationary", "covered_stationary" and "covered_w" score a
-        learnt network. "h_recorded" is h(ν) as far as the recorded nodes can show it.
+        the fit warned of. A fit that raised an exception has its message in "failure", and no
+        scores. The mean of "reliable_miss" is the share of the "reliable" fits whose interval
+        missed. "weight_entropy" is the estimator's own h(w), if it has one. "error_stationary",
+        "covered_stationary" and "covered_w" score a learnt network. Each error also has a column
+        such as "signed_error_nu": the estimate less the truth. "h_recorded" is h(ν) as far as the
+        recorded nodes can show it.
 
     Examples
     --------

@@ -7,6 +7,7 @@ designs which differ only in the instrument share their true series.
 from __future__ import annotations
 
 import math
+import numbers
 import time
 from collections.abc import Mapping
 from types import SimpleNamespace
@@ -98,8 +99,8 @@ def run_trial(
     """One row for each estimator, and one for the true labels.
 
     The `trial` is the truth, the design's name, the design, the number of the repeat, and the seed.
-    `intervals` says whether those of a learnt network are scored. One of the package's own errors
-    is an estimator's refusal of the data, and goes into its row. Any other is a fault.
+    `intervals` says whether those of a learnt network are scored. An estimator's exception goes
+    into its row, so that one failure does not cost the whole table.
     """
     truth, design_name, design, repeat, seed = trial
     series = design.run(truth.model, dynamics, seed)
@@ -120,20 +121,21 @@ def run_trial(
             start = time.perf_counter()
             try:
                 fitted, labels = _fit(estimator, recorded.copy(), seed)
-                labels, shares = labels_and_shares(fitted, labels, len(recorded))
-                row["seconds"] = time.perf_counter() - start
-                row |= _network_scores(fitted, truth, intervals)
-                row |= _scores(fitted, labels, shares, true_labels, truth)
+                seconds = time.perf_counter() - start
+                scores = _scores(fitted, labels, true_labels, truth)
+                row |= {"seconds": seconds, **scores, **_network_scores(fitted, truth, intervals)}
             except MarkovBNError as error:
                 row["failure"] = str(error)
             except Exception as error:
-                error.add_note(f"It came from the estimator {name!r}, in the trial {settings}")
-                raise
+                row["failure"] = f"{type(error).__name__}: {error}"
         rows.append(row | {"warning": "; ".join(dict.fromkeys(caught))})
 
     counted = occupancy(shared_out, len(truth.nu), most=math.log(len(truth.nu)) + 1e-9)
     counter = SimpleNamespace(entropy_interval_=counted.entropy_interval)
-    row = _scores(counter, true_labels, counted.shares, true_labels, truth)
+    row = _entropy_scores(counter, entropy(counted.shares), truth)
+    row["total_variation"], row["agreement"] = match(
+        true_labels, counted.shares, true_labels, truth.nu
+    )
     rows.append(row | {"estimator": TRUE_LABELS, "n_basins": np.count_nonzero(counted.shares)})
     return [{"warning": "", "failure": "", **settings, **known, **row} for row in rows]
 
@@ -150,12 +152,14 @@ def _recorded_entropy(truth: Truth, recorded: Mask) -> float:
 
 
 def _fit(estimator: Any, series: pd.DataFrame, seed: int) -> tuple[Any, Any]:
-    """A fitted copy of the estimator, or of a Pipeline's last step, and its labels.
+    """A fitted copy of the estimator, or of a Pipeline's last step, and any labels that it gives.
 
-    A function has nothing that is fitted.
+    A function has nothing that is fitted, unless it gives an entropy in place of labels.
     """
     if not hasattr(estimator, "fit"):
-        return None, estimator(series)
+        found = estimator(series)
+        is_entropy = isinstance(found, numbers.Real)
+        return (SimpleNamespace(entropy_=found), None) if is_entropy else (None, np.asarray(found))
     estimator = clone(estimator, safe=False)
     parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
     for name, value in parameters.items():
@@ -163,7 +167,9 @@ def _fit(estimator: Any, series: pd.DataFrame, seed: int) -> tuple[Any, Any]:
             estimator.set_params(**{name: task_seed(seed, "estimator") % 2**32})
     estimator.fit(series)
     last = estimator.steps[-1][1] if hasattr(estimator, "named_steps") else estimator
-    return last, last.labels_ if hasattr(last, "labels_") else estimator.predict(series)
+    if hasattr(last, "labels_"):
+        return last, np.asarray(last.labels_)
+    return last, np.asarray(estimator.predict(series)) if hasattr(estimator, "predict") else None
 
 
 def labels_and_shares(fitted: Any, labels: Any, steps: int) -> tuple[Indices, Floats]:
@@ -171,9 +177,10 @@ def labels_and_shares(fitted: Any, labels: Any, steps: int) -> tuple[Indices, Fl
     labels = np.asarray(labels)
     whole = labels.dtype.kind in "biu" or (labels.dtype.kind == "f" and (labels % 1 == 0).all())
     if labels.shape != (steps,) or not whole:
-        raise ValueError(
-            f"an estimator must give one whole number for each of the {steps:,} steps, with -1 "
-            f"for no basin, not an array of shape {labels.shape} and type {labels.dtype}"
+        raise InputError(
+            f"an estimator must give an entropy, or one whole number for each of the {steps:,} "
+            f"steps with -1 for no basin, not an array of shape {labels.shape} and type "
+            f"{labels.dtype}"
         )
     labels = np.maximum(labels.astype(np.int64), -1)
     known = labels >= 0
@@ -187,25 +194,40 @@ def labels_and_shares(fitted: Any, labels: Any, steps: int) -> tuple[Indices, Fl
     return labels, shares
 
 
-def _scores(
-    fitted: Any, labels: Indices, shares: Floats, true_labels: Indices, truth: Truth
-) -> dict[str, Any]:
-    """The columns for the counted shares, from whichever of our attributes `fitted` has."""
-    h = float(getattr(fitted, "entropy_", entropy(shares)))
+def _scores(fitted: Any, labels: Any, true_labels: Indices, truth: Truth) -> dict[str, Any]:
+    """The columns for an estimator's entropy, and for its labels if it gives any."""
+    if labels is None:
+        row = _entropy_scores(fitted, math.nan, truth)
+        if math.isnan(row["error_w"]):
+            raise InputError("the estimator gave neither labels nor an entropy")
+        return row
+    labels, shares = labels_and_shares(fitted, labels, len(true_labels))
+    distance, agreement = match(labels, shares, true_labels, truth.nu)
+    row = {"n_basins": len(shares), "total_variation": distance, "agreement": agreement}
+    return row | _entropy_scores(fitted, entropy(shares), truth)
+
+
+def _entropy_scores(fitted: Any, counted: float, truth: Truth) -> dict[str, Any]:
+    """The columns for whichever of our entropies `fitted` has, or else for the `counted` one."""
+    h = float(getattr(fitted, "entropy_", counted))
+    h_w = float(getattr(fitted, "weight_entropy_", math.nan))
     low, high = getattr(fitted, "entropy_interval_", (np.nan, np.nan))
     reliable = getattr(fitted, "reliable_", None)
     covered = None if np.isnan(low) else _covers((low, high), entropy(truth.nu))
-    distance, agreement = match(labels, shares, true_labels, truth.nu)
-    return with_ends("entropy", h, (low, high)) | {
-        "n_basins": len(shares),
-        "error_nu": abs(h - entropy(truth.nu)),
-        "error_w": abs(float(getattr(fitted, "weight_entropy_", h)) - truth.basins.entropy),
+    return {
+        **with_ends("entropy", h, (low, high)),
+        **_errors("nu", h, entropy(truth.nu)),
+        **_errors("w", h if math.isnan(h_w) else h_w, truth.basins.entropy),
+        "weight_entropy": h_w,
         "covered": covered,
-        "total_variation": distance,
-        "agreement": agreement,
         "reliable": reliable,
         "reliable_miss": not covered if reliable and covered is not None else None,
     }
+
+
+def _errors(name: str, estimate: float, true: float) -> dict[str, float]:
+    """The absolute error, and the signed one, which is positive if the estimate is too high."""
+    return {f"error_{name}": abs(estimate - true), f"signed_error_{name}": estimate - true}
 
 
 def _network_scores(fitted: Any, truth: Truth, intervals: bool) -> dict[str, Any]:
@@ -214,7 +236,7 @@ def _network_scores(fitted: Any, truth: Truth, intervals: bool) -> dict[str, Any
         return {}
     row = {
         "stationary_entropy": fitted.stationary_.entropy,
-        "error_stationary": abs(fitted.stationary_.entropy - entropy(truth.nu)),
+        **_errors("stationary", fitted.stationary_.entropy, entropy(truth.nu)),
         "network_reliable": getattr(fitted, "network_reliable_", None),
     }
     if intervals and (ends := getattr(fitted, "stationary_entropy_interval_", None)):

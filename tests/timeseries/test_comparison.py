@@ -154,10 +154,55 @@ def test_warnings_and_failures_are_recorded():
     assert "too short" in table.warning[2]
 
 
-def test_a_fault_in_an_estimator_names_it():
-    with pytest.raises(ValueError, match="one whole number") as caught:
-        compare(estimators={"mine": lambda X: [0.5]})
-    assert "'mine'" in caught.value.__notes__[0]
+class Gives:
+    def __init__(self, **attributes):
+        self.attributes = attributes
+
+    def fit(self, X):
+        vars(self).update(self.attributes)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "failure"),
+    [
+        (lambda X: X["Z"], "KeyError: 'Z'"),
+        (lambda X: [0.5], "an estimator must give an entropy, or one whole number"),
+        (lambda X: None, "an estimator must give an entropy, or one whole number"),
+        (lambda X: float("nan"), "the estimator gave neither"),
+        (Gives(), "the estimator gave neither"),
+    ],
+)
+def test_a_fault_in_an_estimator_costs_only_its_own_row(estimator, failure):
+    with pytest.warns(MarkovBNWarning, match="1 of 2 fits failed .* that of mine"):
+        table = compare(estimators={"mine": estimator, "other": by_switch})
+    assert table.failure[0].startswith(failure) and table.failure[1] == ""
+    assert table.error_nu.isna().tolist() == [True, False, False]
+
+
+def test_an_entropy_alone_is_scored_with_its_sign():
+    estimators = {
+        "function": lambda X: 0.5,
+        "object": Gives(entropy_=0.8, entropy_interval_=(0.6, 0.9)),
+        "of w": Gives(weight_entropy_=0.7),
+        "rules": RuleBasins(),
+    }
+    table = compare(estimators=estimators, network_intervals=False).set_index("estimator")
+    alone, h = table[:3], np.log(2)
+    assert alone.signed_error_nu.tolist() == pytest.approx([0.5 - h, 0.8 - h, np.nan], nan_ok=True)
+    assert alone.signed_error_w.tolist() == pytest.approx([0.5 - h, 0.8 - h, 0.7 - h])
+    assert alone.covered.tolist() == [pd.NA, True, pd.NA]
+    assert alone[["n_basins", "agreement", "total_variation"]].isna().all(axis=None)
+    assert table.weight_entropy.dropna().to_dict() == pytest.approx({"of w": 0.7, "rules": h})
+    for name in ("nu", "w", "stationary"):
+        assert table[f"signed_error_{name}"].abs().equals(table[f"error_{name}"])
+
+
+@pytest.mark.filterwarnings("ignore::markovbn.MarkovBNWarning")
+def test_score_warns_of_a_binarisation_that_hides_everything():
+    X = mb.simulate(NET, 500, 0.05, seed=0)
+    real, hidden = RuleBasins().fit(X), RuleBasins().fit(0 * X)
+    with pytest.warns(MarkovBNWarning, match="cannot choose between binarisations"):
+        assert hidden.score(0 * X) > real.score(X)
 
 
 @pytest.mark.parametrize(

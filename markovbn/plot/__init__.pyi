@@ -1,3 +1,4 @@
+from .estimators import estimator_errors as estimator_errors
 from .graphs import basin_graph as basin_graph
 from .graphs import state_graph as state_graph
 from .grids import attractors as attractors
@@ -5,5 +6,4 @@ from .grids import series as series
 from .shares import noise_sweep as noise_sweep
 from .shares import weights as weights
 from .tables import conditions as conditions
-from .tables import estimator_errors as estimator_errors
 from .tables import screen as screen

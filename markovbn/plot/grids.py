@@ -36,6 +36,8 @@ _CELL_INCHES = 0.2
 _GAP, _LABEL_WIDTH, _MOST_SPREAD = 0.6, 5, 32
 # The size of a series' picture, and the most lines between separate series.
 _PIXEL_COLUMNS, _PIXEL_ROWS, _MOST_BORDERS = 2000, 400, 100
+# So many steps each get a pixel on a screen. Of more, sharp edges would drop some altogether.
+_MOST_SHARP_STEPS = 600
 _OFF, _TINT_WHEN_OFF = "#EEEEEE", 0.18
 # How bright red, green and blue look, which decides between a black and a white mark.
 _LUMA = (0.3, 0.59, 0.11, 0)
@@ -226,7 +228,9 @@ def series(
     picture = _averaged(recording.values[start:stop], MISSING, to_rgba_array(colors)[kinds, :3])
     # Tall rows keep the smoothing along time from blurring one node into the next.
     picture = picture.repeat(-(-_PIXEL_ROWS // n), axis=0)
-    ax.imshow(picture, aspect="auto", extent=(start - 0.5, stop - 0.5, n - 0.5, -0.5))
+    smoothing = "nearest" if stop - start <= _MOST_SHARP_STEPS else "antialiased"
+    extent = start - 0.5, stop - 0.5, n - 0.5, -0.5
+    ax.imshow(picture, aspect="auto", extent=extent, interpolation=smoothing)
     ax.hlines(np.arange(n - 1) + 0.5, start - 0.5, stop - 0.5, "white", lw=float(n <= _MOST_NAMES))
     borders = np.cumsum(recording.lengths)
     borders = borders[(start < borders) & (borders < stop)]

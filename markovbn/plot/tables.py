@@ -1,11 +1,11 @@
-"""Plots of tables: those of `screen`, `conditions` and `timeseries.compare_estimators`."""
+"""Plots of tables: those of `screen` and `conditions`."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
 from markovbn._runtime.checks import check_choice, check_count
 from markovbn.errors import InputError
@@ -20,17 +20,6 @@ _TITLES = {
     "total_variation": "total variation of ν from w",
 }
 _OTHER_NAME = {"weight_entropy": "entropy", "entropy": "weight_entropy"}
-_SCORES = {
-    "error_nu": "mean |error| in h(ν), nats",
-    "error_w": "mean |error| in h(w), nats",
-    "error_stationary": "mean |error| in h(ν) of the learnt network, nats",
-    "total_variation": "mean total variation from ν",
-    "agreement": "mean share of right labels",
-}
-# The columns of a comparison that get lines of their own where they vary, and the styles of those.
-_SETTINGS = ("q", "measurement_noise", "unobserved", "replicates", "start", "every", "missing")
-_MARKERS = "osD^vP"
-_STYLES = ("-", "--", ":", "-.")
 # A convention: the space for one line of small text.
 _ROW_INCHES = 0.22
 
@@ -184,72 +173,3 @@ def _caption(ax: Axes, values: pd.Series, shown: int, total: int, which: str) ->
     parts += [f"{values.isna().sum():,} unknown"] * values.hasnans
     ax.set_title("; ".join(parts), loc="right", fontsize="small")
     ax.spines[["top", "right"]].set_visible(False)
-
-
-def estimator_errors(
-    table: pd.DataFrame, measure: str = "error_nu", *, ax: Axes | None = None
-) -> Axes:
-    """Draw each estimator's mean error against m, with the 95% interval of the mean.
-
-    The mean is over networks and repeats. Settings that differ get lines of their own, and the
-    legend counts the fits that have no score.
-
-    Parameters
-    ----------
-    table : DataFrame
-        The result of `markovbn.timeseries.compare_estimators`.
-    measure : str
-        A column of scores, such as "error_w", "total_variation" or "seconds".
-    ax : matplotlib.axes.Axes, optional
-
-    Examples
-    --------
-    >>> import markovbn as mb
-    >>> table = mb.timeseries.compare_estimators(
-    ...     mb.datasets.two_node(), [], steps=[100, 1000], repeats=3, seed=0, n_jobs=1
-    ... )
-    >>> mb.plot.estimator_errors(table).get_xlabel()
-    'length of the series m'
-    """
-    from markovbn.ensembles.summary import summarize
-    from markovbn.timeseries.trials import TRUE_LABELS
-
-    if not isinstance(table, pd.DataFrame) or not {"estimator", "steps"} <= set(table.columns):
-        raise InputError("plot.estimator_errors takes the table from compare_estimators")
-    if table.empty:
-        raise InputError("the table has no rows, so there is nothing to draw")
-    varied = [name for name in _SETTINGS if name in table and table[name].nunique() > 1]
-    means = summarize(table, ["estimator", *varied, "steps"], measure).sort_values("steps")
-    names = list(table["estimator"].unique())
-    settings = list(dict.fromkeys(map(tuple, table[varied].to_numpy(object))))
-    ax = canvas.axes_or_new(ax, (7.6, 4.2))
-    lines, labels = [], []
-    for (name, *setting), rows in table.groupby(["estimator", *varied], sort=False):
-        own = means[(means[["estimator", *varied]] == [name, *setting]).all(axis=1)]
-        style: dict[str, Any] = {"color": "black", "markersize": 3, "linewidth": 1}
-        if name != TRUE_LABELS:
-            color = canvas.BASIN_COLORS[names.index(name) % len(canvas.BASIN_COLORS)]
-            style = {"color": color, "markersize": 5, "linewidth": 1.8}
-        number = settings.index(tuple(setting))
-        form = _MARKERS[number % len(_MARKERS)] + _STYLES[number % len(_STYLES)]
-        lines += ax.plot(own["steps"], own["mean"], form, **style)
-        ax.vlines(own["steps"], own["low"].clip(lower=0), own["high"], style["color"], alpha=0.35)
-        parts = [f"{key} {short_label(value)}" for key, value in zip(varied, setting, strict=True)]
-        absent = int(rows[measure].isna().sum())
-        unscored = f" ({absent} unscored)" if absent else ""
-        labels.append(", ".join([short_label(name), *parts]) + unscored)
-    ax.set_xscale("log")
-    if len(lengths := means["steps"].unique()) <= 8:
-        ax.set_xticks(lengths, [f"{length:,}" for length in lengths])
-        ax.xaxis.set_minor_locator(NullLocator())
-    drawn = means["mean"].dropna()
-    if 0 < 10 * drawn.min() < drawn.max():
-        ax.set_yscale("log")
-        ax.set_ylim(bottom=drawn.min() / 2)
-    ax.set_xlabel("length of the series m")
-    ax.set_ylabel(_SCORES.get(measure, f"mean of {short_label(measure)}"), **PLAIN)
-    # The labels are set afterwards, since matplotlib may skip one that starts with "_".
-    legend = canvas.legend_beside(ax, handles=lines, labels=[""] * len(lines))
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, fontsize="small", **PLAIN)
-    return ax

@@ -45,3 +45,30 @@ def test_errors_are_means_for_each_length_and_setting():
     assert legend(ax) == [r"_$\bad{$, q 0.1 (1 unscored)", r"_$\bad{$, q 0.2"]
     with pytest.raises(mb.InputError, match="no column"):
         mb.plot.estimator_errors(table, "luck")
+
+
+def test_a_short_series_has_sharp_edges():
+    X = np.arange(40)[:, None] % 2
+    ax = mb.plot.series(X, np.zeros(40, int), ax=Figure().subplots())
+    pixels = ax.images[0].make_image(None)[0].reshape(-1, 4)
+    assert len(np.unique(pixels[pixels[:, 3] == 255], axis=0)) == 2
+
+
+def test_designs_get_rows_with_the_learnt_network_beside_the_counts():
+    table = pd.DataFrame(
+        {
+            "estimator": ["rules", "counts"] * 4,
+            "design": [r"$\bad{$"] * 4 + ["short"] * 4,
+            "steps": [100] * 4 + [10, 10, 20, 20],
+            "missing": [0] * 4 + [0.2] * 4,
+            "signed_error_nu": [1, -2, 3, -4, 5, np.nan, 7, 8],
+            "signed_error_stationary": [0.1, np.nan, 0.3, np.nan, 0.5, np.nan, 0.7, np.nan],
+        }
+    )
+    ax = mb.plot.estimator_errors(table, "signed_error_nu", ax=Figure().subplots())
+    assert legend(ax) == ["rules", "rules, learnt network", "counts (1 unscored)"]
+    rows = [label.get_text() for label in ax.get_yticklabels()]
+    assert rows == [r"$\bad{$", "short, steps 10", "short, steps 20"]
+    means = [line.get_xdata() for line in ax.lines[:3]]
+    assert np.allclose(means, [[2, 5, 7], [0.2, 0.5, 0.7], [-3, np.nan, 8]], equal_nan=True)
+    assert ax.get_xlim()[0] < -3

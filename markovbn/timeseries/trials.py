@@ -210,15 +210,14 @@ def _scores(fitted: Any, labels: Any, true_labels: Indices, truth: Truth) -> dic
 def _entropy_scores(fitted: Any, counted: float, truth: Truth) -> dict[str, Any]:
     """The columns for whichever of our entropies `fitted` has, or else for the `counted` one."""
     h = float(getattr(fitted, "entropy_", counted))
-    h_w = float(getattr(fitted, "weight_entropy_", math.nan))
     low, high = getattr(fitted, "entropy_interval_", (np.nan, np.nan))
     reliable = getattr(fitted, "reliable_", None)
     covered = None if np.isnan(low) else _covers((low, high), entropy(truth.nu))
     return {
         **with_ends("entropy", h, (low, high)),
         **_errors("nu", h, entropy(truth.nu)),
-        **_errors("w", h if math.isnan(h_w) else h_w, truth.basins.entropy),
-        "weight_entropy": h_w,
+        **_errors("w", float(getattr(fitted, "weight_entropy_", h)), truth.basins.entropy),
+        "weight_entropy": float(getattr(fitted, "weight_entropy_", math.nan)),
         "covered": covered,
         "reliable": reliable,
         "reliable_miss": not covered if reliable and covered is not None else None,

@@ -179,6 +179,11 @@ def test_a_fault_in_an_estimator_costs_only_its_own_row(estimator, failure):
     assert table.error_nu.isna().tolist() == [True, False, False]
 
 
+def test_an_unknown_weight_entropy_is_not_replaced_by_the_counted_one():
+    row = compare(estimators=Gives(labels_=np.zeros(2000, int), weight_entropy_=np.nan)).iloc[0]
+    assert np.isnan(row.error_w) and row.error_nu == pytest.approx(np.log(2))
+
+
 def test_an_entropy_alone_is_scored_with_its_sign():
     estimators = {
         "function": lambda X: 0.5,

@@ -258,6 +258,11 @@ class MatrixChain(GraphChain):
         return f"<MatrixChain of {self.size:,} state{'s' * (self.size != 1)}>"
 
 
+def is_matrix(given: object) -> bool:
+    """Whether `given` has the form of a matrix. `MatrixChain` checks its entries."""
+    return isinstance(given, MatrixChain | list | tuple) or hasattr(given, "shape")
+
+
 def _names(nodes: Any, size: int) -> tuple[str, ...]:
     """`nodes`, if they are distinct names in a definite order for the bits of `size` states."""
     if isinstance(nodes, str | set | frozenset) or not hasattr(nodes, "__iter__"):

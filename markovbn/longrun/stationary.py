@@ -14,7 +14,7 @@ from markovbn._runtime.limits import (
     memory_budget,
 )
 from markovbn.attractors.result import Basins
-from markovbn.chain.base import Chain, Matrix, MatrixChain, Model, Update
+from markovbn.chain.base import Chain, Matrix, Model, Update, is_matrix
 from markovbn.chain.noise import Convention, Noise, PerNode, noise_of
 from markovbn.chain.schemes.asynchronous import Rates
 from markovbn.chain.start import Start
@@ -137,8 +137,7 @@ def stationary(
 
 def solved(given: Stationary | Matrix | Chain) -> Stationary:
     """The long run of a stochastic matrix. Anything else is left for `solution_of` to judge."""
-    is_matrix = isinstance(given, MatrixChain | list | tuple) or hasattr(given, "shape")
-    return stationary(cast(Model, given)) if is_matrix else cast(Stationary, given)
+    return stationary(cast(Model, given)) if is_matrix(given) else cast(Stationary, given)
 
 
 def _estimate(

@@ -20,10 +20,12 @@ from markovbn._runtime.progress import checkpoints
 from markovbn._runtime.types import Floats
 from markovbn.attractors.reporting import Result
 from markovbn.attractors.result import Basins
-from markovbn.chain.base import Chain, Matrix, MatrixChain, graph_of
+from markovbn.chain.base import Chain, Matrix, MatrixChain, graph_of, is_matrix
 from markovbn.chain.noise import Noise, common_q
+from markovbn.chain.schemes import as_chain
 from markovbn.errors import ConvergenceError
 from markovbn.linalg.sparse import absorbing_at
+from markovbn.longrun.exact.chain import TOLERANCE
 from markovbn.longrun.operators.noisy import ClosedClasses, NoisyChain, noisy_chain
 from markovbn.longrun.relaxation import dense_decay_rate, time_of
 from markovbn.longrun.result import Stationary, chosen_attractors, describe_q, solution_of
@@ -221,12 +223,13 @@ def passage_times(
     """
     import pandas as pd
 
-    given, result = result, solved(result)
+    if is_matrix(result):
+        return _between_states(as_chain(cast(Matrix, result)), sources, targets, TOLERANCE)
+    result = cast(Stationary, result)
     solution, count = solution_of(result, "passage_times"), len(result.nu)
-    if result is not given or not result.nodes:
-        return _between_states(
-            cast(Chain, solution.deciding.source), sources, targets, solution.tol
-        )
+    if not result.nodes:
+        chain = cast(Chain, solution.deciding.source)
+        return _between_states(chain, sources, targets, solution.tol)
     rows = pd.Index(chosen_attractors("sources", sources, count), name="source")
     columns = pd.Index(chosen_attractors("targets", targets, count), name="target")
     noisy = solution.noisy_chain()

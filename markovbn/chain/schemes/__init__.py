@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from markovbn._runtime.checks import check_choice
-from markovbn.chain.base import Chain, MatrixChain, Model, Scheme, Update
+from markovbn.chain.base import Chain, MatrixChain, Model, Scheme, Update, is_matrix
 from markovbn.chain.noise import by_name
 from markovbn.chain.schemes.asynchronous import Asynchronous, Rates, over_own_rates
 from markovbn.chain.schemes.synchronous import Synchronous
@@ -37,7 +37,7 @@ def as_chain(model: Model, update: Update = "synchronous", rates: Rates = None) 
     """
     if isinstance(model, AnyNetwork):
         return make_scheme(model, update, rates).chain()
-    if not isinstance(model, Chain | list | tuple) and not hasattr(model, "shape"):
+    if not isinstance(model, Chain) and not is_matrix(model):
         raise InputError(
             f"expected a network or a stochastic matrix, not {type(model).__name__}; "
             "read a file with markovbn.load or rule text with markovbn.parse"
